@@ -35,7 +35,8 @@ class ChatChannel(Channel):
         # A thread cannot be stopped. One that has run out of time is waited for again, lest both get through.
         self._attempt = self._attempt or self._begin(notice)
         try:
-            accepted = await asyncio.wait_for(asyncio.wrap_future(self._attempt), self._timeout)
+            async with asyncio.timeout(self._timeout):
+                accepted = await asyncio.wrap_future(self._attempt)
         except TimeoutError:
             raise DeliveryError(f"no answer within {self.receiver.timeout}") from None
         self._attempt = None

@@ -56,5 +56,6 @@ class TopicChannel(Channel):
         producer, self._producer = self._producer, None
         if producer:
             with suppress(Exception):
-                await asyncio.wait_for(producer.stop(), _STOP_WITHIN)
+                async with asyncio.timeout(_STOP_WITHIN):
+                    await producer.stop()
             await producer.client.close()

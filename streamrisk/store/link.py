@@ -1,5 +1,6 @@
 """The connection to a Redis server, and what its failures mean."""
 
+import asyncio
 import os
 import ssl
 from collections.abc import Callable, Iterator, Sequence
@@ -43,12 +44,12 @@ class Link:
     diagnose: Callable[[], str | None] = lambda: None
 
     async def call(self, *command: str | bytes | int) -> Any:
-        with self._failures():
+        with _keeping_cancellation(), self._failures():
             return await self.redis.execute_command(*command)  # type: ignore[no-untyped-call]
 
     async def together(self, commands: Sequence[Command]) -> list[Any]:
         """The replies, with no other client's command between them."""
-        with self._failures():
+        with _keeping_cancellation(), self._failures():
             async with self.redis.pipeline() as pipeline:
                 for command in commands:
                     pipeline.execute_command(*command)
@@ -70,6 +71,23 @@ class Link:
                 raise StoreRefusedError(f"{self.name} is not trusted ({detail}). Set redis.ca_file.") from None
             state = "refused a command" if isinstance(error, exceptions.ResponseError) else "is away"
             raise StoreAwayError(f"{self.name} {state}: {self.diagnose() or str(error)[:300]}") from None
+
+
+@contextmanager
+def _keeping_cancellation() -> Iterator[None]:
+    """Raises the cancellation that the Redis client has swallowed.
+
+    The client sends with `asyncio.wait_for`, which on Python 3.11 drops a cancellation that arrives as the send ends.
+    A task that polls Redis would then run for ever, and so would whoever waits for it to stop.
+    """
+    task = asyncio.current_task()
+    assert task is not None
+    requests = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > requests:
+            raise asyncio.CancelledError
 
 
 def client(url: str, **options: Any) -> Redis:

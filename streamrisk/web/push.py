@@ -151,7 +151,8 @@ class Push:
                 await response.write((b"" if figures == sent else figures) + self._pulse())
                 sent = figures
                 with suppress(TimeoutError):
-                    await asyncio.wait_for(news.wait(), _PULSE)
+                    async with asyncio.timeout(_PULSE):
+                        await news.wait()
         except ConnectionError:
             pass  # the viewer has left
         finally:

@@ -1,3 +1,5 @@
+import asyncio
+
 import pytest
 
 from streamrisk.model.connections import RedisSettings
@@ -64,3 +66,23 @@ def test_a_reader_joins_the_embedded_server_and_a_second_writer_is_refused(embed
             return await read_meta(link)
 
     assert using(embedded, work)["format"] == "1"
+
+
+@pytest.mark.parametrize("pipelined", [False, True])
+def test_a_task_that_polls_the_store_stops_whenever_it_is_cancelled(external, using, pipelined):
+    async def work(link):
+        async def poll():
+            for _ in range(200):
+                await (link.together([("PING",)]) if pipelined else link.call("PING"))
+
+        outlived = []
+        for turns in range(40):
+            task = asyncio.create_task(poll())
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            task.cancel()
+            await asyncio.wait([task])
+            outlived += [] if task.cancelled() else [turns]
+        return outlived
+
+    assert using(external, work) == []
