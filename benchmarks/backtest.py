@@ -9,7 +9,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.measures import cvar, value_at_risk
 
 from streamrisk.backtest.score import score_all
-from streamrisk.engine.walk import walk
+from streamrisk.engine.offline.backtest import walk
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.history import History

@@ -8,8 +8,8 @@ from scipy.signal import lfilter
 
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.methods import Method, RiskSettings
-from streamrisk.risk.filtered import REVERSION
-from streamrisk.risk.measures import measure_rows, measures_of
+from streamrisk.risk.measures.estimators import measure_rows, measures_of
+from streamrisk.risk.measures.filtered import REVERSION
 
 ALPHA = 0.01
 RISK = RiskSettings(confidence=(1 - ALPHA,))

@@ -15,7 +15,7 @@ from pyarrow import csv
 from benchmarks.engine import numpy_seconds_a_tick
 from benchmarks.load import reference_setup, reference_ticks, with_limits, write_setup
 from benchmarks.table import compare, heading, row, span
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.events import Ticks
 
 TICKS = 3_000_000
@@ -50,7 +50,7 @@ def replays(folder: Path) -> None:
     config, ticks = write_setup(setup, folder), reference_ticks(setup, TICKS)
     path = write_ticks(ticks, folder / "ticks.csv")
     seconds, peak, output = min(run("replay", path, "-c", config, "--json") for _ in range(3))
-    monitor = Monitor(setup)
+    monitor = Engine(setup)
     monitor.apply(ticks)
     printed = [line["var"] for line in map(json.loads, output.splitlines()) if line["event"] == "risk"]
     np.testing.assert_allclose(printed, [each.var for each in monitor.view().risk()], 1e-9)

@@ -9,10 +9,10 @@ from msgspec import structs
 from benchmarks.load import reference_setup, reference_ticks, with_limits
 from benchmarks.numpy_monitor import NumpyMonitor
 from benchmarks.table import best_of, compare, heading
-from streamrisk.engine.board import BREACH
 from streamrisk.engine.compile import warm
-from streamrisk.engine.modeller import Modeller
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.context import RiskModelBuilder
+from streamrisk.engine.engine import Engine
+from streamrisk.engine.incremental.tables import BREACH
 from streamrisk.model.events import FeedIdled, Ticks
 from streamrisk.model.limits import Limit
 from streamrisk.model.records import LimitAlert
@@ -23,7 +23,7 @@ BATCH = 10_000
 CHECKED = 2000
 
 
-def seconds_a_tick(monitor: Monitor, ticks: Ticks) -> float:
+def seconds_a_tick(monitor: Engine, ticks: Ticks) -> float:
     """In batches, with a drain after each, as the service runs it."""
     start = time.perf_counter()
     for at in range(0, len(ticks), BATCH):
@@ -34,7 +34,7 @@ def seconds_a_tick(monitor: Monitor, ticks: Ticks) -> float:
 
 def numpy_seconds_a_tick(setup: Setup, ticks: Ticks) -> float:
     """On the first ticks, for which both sides must raise the same alerts and end on the same figures."""
-    baseline, monitor = NumpyMonitor(setup), Monitor(setup)
+    baseline, monitor = NumpyMonitor(setup), Engine(setup)
     seconds = best_of(lambda: baseline.apply(ticks[:CHECKED]), 1) / CHECKED
     monitor.apply(ticks[:CHECKED])
     alerts = [(a.book, a.method, a.state, a.symbol or "") for a in monitor.drain().records if isinstance(a, LimitAlert)]
@@ -48,7 +48,7 @@ def numpy_seconds_a_tick(setup: Setup, ticks: Ticks) -> float:
 
 def near_thresholds(setup: Setup, ticks: Ticks, run: int = 1000) -> float:
     """Figures wander off, so every limit is put back within 0.1% of its figure after each `run` of ticks, untimed."""
-    monitor, seconds = Monitor(with_limits(setup, 0.9991)), 0.0
+    monitor, seconds = Engine(with_limits(setup, 0.9991)), 0.0
     watch = monitor._core.sentry.watch
     limits, gauges = watch.board.limits, np.arange(len(watch.board.gauges))
     for at in range(0, len(ticks), run):
@@ -63,13 +63,13 @@ def near_thresholds(setup: Setup, ticks: Ticks, run: int = 1000) -> float:
 def every_tick(setup: Setup) -> None:
     calm, crash = reference_ticks(setup, 2_000_000), reference_ticks(setup, 200_000, crash=True)
     limited, tight = with_limits(setup), with_limits(setup, 0.9991)
-    ours = min(seconds_a_tick(Monitor(limited), calm) for _ in range(3))
+    ours = min(seconds_a_tick(Engine(limited), calm) for _ in range(3))
     compare("A tick, limits 70% used", ours, "numpy monitor", numpy_seconds_a_tick(limited, calm), 5000)
     ours = near_thresholds(setup, calm[:200_000])
     compare(
         "A tick, every limit within 0.1% of a threshold", ours, "numpy monitor", numpy_seconds_a_tick(tight, calm), 100
     )
-    ours = seconds_a_tick(Monitor(tight), crash)
+    ours = seconds_a_tick(Engine(tight), crash)
     compare(
         "A tick, from there into a crash with 5% jumps", ours, "numpy monitor", numpy_seconds_a_tick(tight, crash), 100
     )
@@ -83,22 +83,22 @@ def one_book() -> None:
     risk = structs.replace(setup.settings.risk, methods=("historical", "monte-carlo"), quantile="upper")
     limits = tuple(Limit(book="firm", method=m, measure=x, amount=1e12) for m in risk.methods for x in ("var", "es"))
     setup = replace(setup, settings=structs.replace(setup.settings, risk=risk, limits=limits))
-    ticks, monitor = reference_ticks(setup, 500_000), Monitor(setup, guarded=False)
+    ticks, monitor = reference_ticks(setup, 500_000), Engine(setup, guarded=False)
     ours = seconds_a_tick(monitor, ticks)
-    desk, watch = monitor._core.desk, monitor._core.sentry.watch
-    quantities = desk.tree.quantities[desk.tree.span(0)]
-    returns = [desk.outlook.lenses[method].matrix for method in risk.methods]
+    portfolio, watch = monitor._core.portfolio, monitor._core.sentry.watch
+    quantities = portfolio.tree.quantities[portfolio.tree.span(0)]
+    returns = [portfolio.risk_model.scenario_sets[method].matrix for method in risk.methods]
 
     def by_skfolio() -> list[float]:
         return [
             f(pnl, 0.99)
-            for pnl in ((quantities * desk.prices.last) @ r for r in returns)
+            for pnl in ((quantities * portfolio.prices.last) @ r for r in returns)
             for f in (value_at_risk, cvar)
         ]
 
     def by_ore() -> list[float]:
         calculators = [
-            HistoricalSimulationVarCalculator((-(quantities * desk.prices.last) @ r).tolist()) for r in returns
+            HistoricalSimulationVarCalculator((-(quantities * portfolio.prices.last) @ r).tolist()) for r in returns
         ]
         return [figure(0.99) for each in calculators for figure in (each.var, each.expectedShortfall)]
 
@@ -112,17 +112,17 @@ def one_book() -> None:
 
 def close(setup: Setup) -> None:
     setup = with_limits(setup)
-    monitor, ticks, times = Monitor(setup), reference_ticks(setup, 50_000, days=5), []
+    monitor, ticks, times = Engine(setup), reference_ticks(setup, 50_000, days=5), []
     for day in range(5):
         monitor.apply(ticks[day * 10_000 : (day + 1) * 10_000])
         times.append(best_of(lambda: (monitor.apply(FeedIdled(DAY // 24)), monitor.drain()), 1))
-    desk, rolled = monitor._core.desk, monitor.view().risk()
-    assert desk.closes == 5
+    portfolio, rolled = monitor._core.portfolio, monitor.view().risk()
+    assert portfolio.closes == 5
 
     def rebuild() -> None:
-        desk.modeller = Modeller(desk.basis)
-        valuation = desk.remodel()
-        desk.forecasts.freeze(valuation, desk.basis.risk)
+        portfolio.model_builder = RiskModelBuilder(portfolio.context)
+        valuation = portfolio.remodel()
+        portfolio.forecasts.freeze(valuation, portfolio.context.risk)
         monitor._core.sentry.rewatch(valuation, None)
 
     compare("A bar's close", min(times), "rebuilding from the window", best_of(rebuild), 4)

@@ -44,8 +44,8 @@ def make(folder: Path) -> None:
 
 
 def read(path: Path) -> None:
-    from streamrisk.files.prices import read_prices
-    from streamrisk.files.ticks import stream_ticks
+    from streamrisk.files.prices.history import read_prices
+    from streamrisk.files.prices.ticks import stream_ticks
     from streamrisk.model.calendar import Calendar
     from streamrisk.model.settings import Settings
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from msgspec import structs
 
-from streamrisk.engine.oneshot import assess
+from streamrisk.engine.offline.assess import assess
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.clock import ClockSettings
 from streamrisk.model.events import Ticks

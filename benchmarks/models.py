@@ -20,7 +20,7 @@ from streamrisk.backtest.basel import YEAR, thresholds
 from streamrisk.backtest.exceptions import kupiec
 from streamrisk.backtest.league import diebold_mariano, quantile_loss
 from streamrisk.model.arrays import FloatArray
-from streamrisk.risk.filtered import REVERSION
+from streamrisk.risk.measures.filtered import REVERSION
 
 PERIODS = {"to 2010": slice(None, "2010"), "after 2010": slice("2011", "2022"), "all years": slice(None, "2022")}
 MODELS: dict[str, Callable[[FloatArray, FloatArray], FloatArray]] = {

@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from streamrisk.engine.modeller import Modeller
-from streamrisk.engine.oneshot import prepare
+from streamrisk.engine.context import RiskModelBuilder
+from streamrisk.engine.offline.assess import prepare
 from streamrisk.model.events import Ticks
 from streamrisk.model.setup import Setup
 
@@ -14,17 +14,17 @@ class NumpyMonitor:
     """Takes streamrisk's simulated returns, so that both sides judge the same scenarios."""
 
     def __init__(self, setup: Setup) -> None:
-        basis, prices, holdings = prepare(setup)
-        valuation = Modeller(basis).value(holdings, prices.market())
-        tree, self.symbols = valuation.tree, valuation.contracts.index
-        closes = setup.history.prices[:, valuation.contracts.sources]
+        context, prices, holdings = prepare(setup)
+        valuation = RiskModelBuilder(context).value(holdings, prices.market())
+        tree, self.symbols = valuation.tree, valuation.layout.index
+        closes = setup.history.prices[:, valuation.layout.sources]
         self.books, self.prices = tree.names, closes[-1].copy()
         self.quantities = np.zeros((len(tree), len(self.symbols)))
         self.quantities[tree.nodes, tree.instruments] = tree.quantities
         self.holders = [np.flatnonzero(column).tolist() for column in self.quantities.T]
         self.returns = {
             "historical": np.ascontiguousarray((closes[1:] / closes[:-1] - 1).T),
-            "monte-carlo": valuation.outlook.lenses["monte-carlo"].matrix,
+            "monte-carlo": valuation.risk_model.scenario_sets["monte-carlo"].matrix,
         }
         self.pnl = {method: (self.quantities * self.prices) @ returns for method, returns in self.returns.items()}
         self.covariance = np.cov(self.returns["historical"])

@@ -9,7 +9,7 @@ from benchmarks.engine import seconds_a_tick
 from benchmarks.load import reference_setup, reference_ticks, with_limits
 from benchmarks.table import best_of, heading, row, span
 from streamrisk.engine.compile import warm
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.events import FeedIdled, Trade
 from streamrisk.model.instruments import Instrument, Position
 from streamrisk.model.results import ProposedTrade
@@ -40,7 +40,7 @@ def options_book() -> Setup:
 
 def measure(name: str, setup: Setup, ticks_each: int = 1000) -> None:
     setup, made = with_limits(setup), []
-    start = best_of(lambda: made.append(Monitor(setup)), 1)
+    start = best_of(lambda: made.append(Engine(setup)), 1)
     monitor, first = made.pop(), setup.positions[0]
     tick = seconds_a_tick(monitor, reference_ticks(setup, min(2_000_000, ticks_each * len(setup.history.symbols))))
     ids = map(str, range(100))

@@ -23,13 +23,13 @@ from aiokafka import AIOKafkaProducer
 from benchmarks.kafka_peers import PROBE, bare_loop, plain_agent
 from benchmarks.load import reference_setup, reference_ticks, with_limits
 from benchmarks.table import heading, span
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.files.setup import load_setup
-from streamrisk.files.wire_out import encode_ticks
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import Ticks
 from streamrisk.model.times import HOUR
-from streamrisk.service.publishing import publish, to_kafka
+from streamrisk.service.publisher import publish, to_kafka
+from streamrisk.wire.out import encode_ticks
 from tests.notify.doubles import Inbox
 from tests.servers.kafka import Kafka
 from tests.servers.processes import wait_for
@@ -97,7 +97,7 @@ class Bench:
 
         client.flushall()
         first, last, _ = (wait_for(lambda share=share: applied(share), "the ticks", 600) for share in (0.05, 0.95, 1))
-        monitor = Monitor(load_setup(worker.config))
+        monitor = Engine(load_setup(worker.config))
         monitor.apply(ticks)
         expected = [row.var for row in monitor.view().risk()]
         wait_for(lambda: np.allclose([row["var"] for row in worker.get("risk")], expected, 1e-9), "the same figures")

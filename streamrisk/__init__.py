@@ -17,7 +17,7 @@ if TYPE_CHECKING:
         whatif,
     )
     from streamrisk.model.errors import InputError
-    from streamrisk.risk.measures import expected_shortfall, value_at_risk
+    from streamrisk.risk.measures.estimators import expected_shortfall, value_at_risk
 else:
 
     def __getattr__(name: str) -> object:
@@ -47,6 +47,6 @@ __all__ = [
 ]
 _HOMES = {
     "InputError": "streamrisk.model.errors",
-    "expected_shortfall": "streamrisk.risk.measures",
-    "value_at_risk": "streamrisk.risk.measures",
+    "expected_shortfall": "streamrisk.risk.measures.estimators",
+    "value_at_risk": "streamrisk.risk.measures.estimators",
 }

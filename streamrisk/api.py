@@ -18,28 +18,28 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from streamrisk.files.convert import convert
-from streamrisk.files.formats import Tabular
-from streamrisk.files.settings import load_settings
+from streamrisk.analyses import queries as questions
+from streamrisk.analyses.backtests import from_history
+from streamrisk.analyses.cashflow import assess_flows
+from streamrisk.analyses.replay import LocalSession, read_instructions, unreadable_instruction
+from streamrisk.files.config.convert import convert
+from streamrisk.files.config.settings import load_settings
+from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.setup import read_setup
-from streamrisk.files.wire import decode_messages
 from streamrisk.model import results as r
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.errors import InputError, did_you_mean
-from streamrisk.model.events import Message
+from streamrisk.model.events import Instruction
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.flows import FLOW_SETTINGS, CashFlowRisk, FlowOptions
 from streamrisk.model.instruments import Position
-from streamrisk.model.layout import FileOptions
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Alert, LimitAlert, Outcome
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.report.frames import frame_of, nested_frame, series_frame
-from streamrisk.risk.describe import Description
-from streamrisk.service import questions
-from streamrisk.service.evidence import from_history
-from streamrisk.service.replay import Session, read_messages, unreadable_message
-from streamrisk.service.treasury import assess_flows
+from streamrisk.risk.measures.describe import Description
+from streamrisk.wire.json_ticks import decode_instructions
 
 Prices: TypeAlias = "Tabular | Sequence[Tabular] | None"
 Positions: TypeAlias = "Tabular | Mapping[str, float] | None"
@@ -144,7 +144,7 @@ def replay(
 ) -> Replay:
     """Runs `ticks` through the engine from the end of `prices`, with trades and other `events` merged in by time."""
     setup = _setup(prices, positions, **given)
-    session = Session(setup, _warn)
+    session = LocalSession(setup, _warn)
     records = list(chain.from_iterable(session.replay(_tables(ticks), _messages(events, setup.settings.files))))
     snapshot = session.sum_up()
     return Replay(_alerts(records), _outcomes(records), frame_of(snapshot.risk, r.RiskRow))
@@ -155,7 +155,7 @@ class Monitor:
 
     def __init__(self, prices: Prices = None, positions: Positions = None, **given: Any) -> None:
         setup = _setup(prices, positions, **given)
-        self._session, self._options, self._ids = Session(setup, _warn), setup.settings.files, count(1)
+        self._session, self._options, self._ids = LocalSession(setup, _warn), setup.settings.files, count(1)
         self._records = self._session.apply()
 
     def tick(self, timestamp: str | datetime, symbol: str, price: float) -> pd.DataFrame:
@@ -265,13 +265,13 @@ def _tables(given: Prices) -> "list[Tabular]":
     return [] if given is None else [given] if isinstance(given, str | Path | pd.DataFrame | pd.Series) else [*given]
 
 
-def _messages(events: Events, options: FileOptions) -> list[Message]:
+def _messages(events: Events, options: FileOptions) -> list[Instruction]:
     if isinstance(events, str | Path):
-        return read_messages(events, options)
+        return read_instructions(events, options)
     rows = [row.dropna().to_dict() for _, row in events.iterrows()] if isinstance(events, pd.DataFrame) else events
-    messages, faults = decode_messages(msgspec.json.encode(list(rows), enc_hook=_plain))
+    messages, faults = decode_instructions(msgspec.json.encode(list(rows), enc_hook=_plain))
     if faults:
-        raise unreadable_message(faults[0], faults[0].payload)
+        raise unreadable_instruction(faults[0], faults[0].payload)
     return messages
 
 
@@ -284,7 +284,7 @@ def _plain(value: Any) -> object:
     raise InputError(f"An instruction cannot hold a {type(value).__name__}. Give text, a number or a time.")
 
 
-def _whatif(result: r.WhatIf) -> WhatIf:
+def _whatif(result: r.WhatIfResult) -> WhatIf:
     before, after = frame_of(result.before, r.RiskRow), frame_of(result.risk, r.RiskRow)
     return WhatIf(before, after, frame_of(result.limits, r.LimitStatus), frame_of(result.cuts, r.Cut))
 

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.special import stdtr
 
-from streamrisk.backtest.results import Finding, Sample, Standing
+from streamrisk.backtest.results import Finding, LeagueEntry, Sample
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.methods import tail_share
 from streamrisk.model.series import Series
@@ -41,7 +41,7 @@ def diebold_mariano(difference: FloatArray) -> Finding:
     return Finding.of(statistic, 2 * stdtr(n - 1, -abs(statistic)), "asymptotic")
 
 
-def league(rivals: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[str, Standing]:
+def league(rivals: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[str, LeagueEntry]:
     """The standings of the methods of one book, level and horizon, best first. Empty unless two can be compared."""
     methods, (var, es, pnl) = _side_by_side(rivals)
     n = var.shape[1]
@@ -68,7 +68,7 @@ def league(rivals: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[st
         return diebold_mariano(scores[index] - scores[best])
 
     standings = {
-        methods[index]: Standing(
+        methods[index]: LeagueEntry(
             rank=rank,
             observations=n,
             quantile_loss=float(losses[index].mean()),
@@ -102,7 +102,7 @@ def _side_by_side(rivals: Sequence[Series]) -> tuple[list[str], FloatArray]:
     return [series.method for series, _ in entrants], np.stack(figures, axis=1)
 
 
-def _advise(standings: dict[str, Standing], backtests: Mapping[str, Sample], *, enough: bool) -> tuple[str, str]:
+def _advise(standings: dict[str, LeagueEntry], backtests: Mapping[str, Sample], *, enough: bool) -> tuple[str, str]:
     """The method to use, if there is one, and a sentence that says why."""
     (best, first), (runner_up, second), *_ = standings.items()
     if all(place.quantile_loss == first.quantile_loss for place in standings.values()):

@@ -9,7 +9,7 @@ from streamrisk.model.records import Zone
 SIGNIFICANCE = 0.05
 
 # How a p-value was found. "fitted-tail" is computed from a tail that has the forecasts' own ratio of ES to VaR.
-Basis = Literal["asymptotic", "exact", "simulated", "fitted-tail"]
+EngineContext = Literal["asymptotic", "exact", "simulated", "fitted-tail"]
 
 
 class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -18,14 +18,14 @@ class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     statistic: float | None
     p_value: float | None
     rejected: bool | None
-    basis: Basis | None = None
+    basis: EngineContext | None = None
     exact_p_value: float | None = None  # beside Kupiec's own in a small sample, and then the one that decides
     asymptotic_p_value: float | None = None  # the textbook's, beside a better one
     shape: float | None = None  # of the Weibull: below 1, exceptions come in clusters
     not_testable: str | None = None
 
     @classmethod
-    def of(cls, statistic: float, p_value: float, basis: Basis, **more: Any) -> "Finding":
+    def of(cls, statistic: float, p_value: float, basis: EngineContext, **more: Any) -> "Finding":
         p_value = min(float(p_value), 1.0)
         rejected = more.get("exact_p_value", p_value) <= SIGNIFICANCE
         return cls(statistic=float(statistic), p_value=p_value, rejected=rejected, basis=basis, **more)
@@ -70,7 +70,7 @@ class DeskTest(Struct, frozen=True, kw_only=True):
     not_testable: str | None = None
 
 
-class Standing(Struct, frozen=True, kw_only=True):
+class LeagueEntry(Struct, frozen=True, kw_only=True):
     """A method's place among those of its book and confidence level, on the outcomes that all of them have.
 
     Lower scores are better. The Diebold–Mariano tests set each score against that of the first in `rank`.
@@ -100,4 +100,4 @@ class BacktestRow(Trial, frozen=True, kw_only=True):
     window: int
     desk: DeskTest
     actual: Trial | None
-    league: Standing | None = None
+    league: LeagueEntry | None = None

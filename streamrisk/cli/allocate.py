@@ -18,10 +18,10 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Split each book's ES and VaR among its positions or sub-books, largest first. The parts add up to the whole."""
+    from streamrisk.analyses import queries as questions
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import allocation_table, change_table
     from streamrisk.report.tables import show, show_json
-    from streamrisk.service import questions
 
     setup = inputs.setup()
     currency = setup.settings.currency

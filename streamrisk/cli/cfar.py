@@ -31,9 +31,9 @@ def command(
     A cost has a negative quantity. The optional columns hedged or hedge_ratio, and hedge_price, fix the price of part
     of a flow, and amount is a fixed sum.
     """
+    from streamrisk.analyses.cashflow import assess_flows
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.tables import level, money, number, show, show_json, table
-    from streamrisk.service.treasury import assess_flows
 
     day = as_of.date() if as_of else None
     options = FlowOptions(distribution=distribution, period=period, as_of=day, simulations=simulations)

@@ -8,7 +8,7 @@ import typer
 from streamrisk.cli.options import Inputs, Json, with_inputs
 
 if TYPE_CHECKING:
-    from streamrisk.risk.describe import Description
+    from streamrisk.risk.measures.describe import Description
 
 
 @with_inputs(risk=False)
@@ -19,8 +19,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Statistics of each symbol's closing prices and of its returns, by Excel's definitions."""
+    from streamrisk.analyses.queries import descriptions
     from streamrisk.report.tables import number, show, show_json, table
-    from streamrisk.service.questions import descriptions
 
     rows = descriptions(inputs.setup(need_positions=False), confidence, logs=returns == "log")
     if as_json:

@@ -15,7 +15,7 @@ def command(
     """Back up the whole store: state, offsets, logs and delivery. The monitor may be running."""
     import asyncio
 
-    from streamrisk.files.settings import load_settings
+    from streamrisk.files.config.settings import load_settings
     from streamrisk.store.backup import export_store
 
     keys = asyncio.run(export_store(load_settings(config)[0], file))

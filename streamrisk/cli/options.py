@@ -19,7 +19,7 @@ from msgspec import Struct
 from msgspec.structs import fields
 
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.methods import RiskSettings
 
 if TYPE_CHECKING:
@@ -99,13 +99,13 @@ class Inputs:
 
     def settings(self) -> "Settings":
         """The settings with the flags applied. No price or position file is read."""
-        from streamrisk.files.settings import load_settings
+        from streamrisk.files.config.settings import load_settings
 
         return load_settings(self.config, self.overrides)[0]
 
     def setup(self, *, need_positions: bool = True) -> "Setup":
         """Reads every file, cuts the history at --as-of, and prints `Setup.warnings` on standard error."""
-        from streamrisk.files.settings import load_settings
+        from streamrisk.files.config.settings import load_settings
         from streamrisk.files.setup import read_setup
 
         settings, places = load_settings(self.config, self.overrides)

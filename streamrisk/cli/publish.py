@@ -62,9 +62,9 @@ async def _publish(
     per_message: int,
 ) -> tuple[int, str]:
     from streamrisk.cli.progress import progress
-    from streamrisk.files.ticks import stream_ticks
+    from streamrisk.files.prices.ticks import stream_ticks
     from streamrisk.model.calendar import Calendar
-    from streamrisk.service.publishing import local_address, publish, to_http, to_kafka
+    from streamrisk.service.publisher import local_address, publish, to_http, to_kafka
 
     if settings.kafka and not url:
         where, sender = f'the topic "{settings.kafka.ticks_topic}"', to_kafka(settings.kafka, per_message)

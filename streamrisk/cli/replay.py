@@ -24,17 +24,17 @@ def command(
 
     With --json it prints a line for each alert and outcome as it arises, and one for each risk figure at the end.
     """
+    from streamrisk.analyses.replay import LocalSession, read_instructions
     from streamrisk.cli.progress import compile_notice, progress
     from streamrisk.report.figures import limits_table, risk_table, zones_table
     from streamrisk.report.live_table import alert_line
     from streamrisk.report.tables import show, show_json_lines
-    from streamrisk.service.replay import Session, read_messages
 
     setup = inputs.setup()
-    messages = [] if events is None else read_messages(events, setup.settings.files)
+    messages = [] if events is None else read_instructions(events, setup.settings.files)
     # JSON is written as bytes, which would run through a bar on the same screen.
     with compile_notice(), progress("Replaying", bar=not (as_json and sys.stdout.isatty())) as report:
-        session = Session(setup, warn)
+        session = LocalSession(setup, warn)
         for records in session.replay(ticks, messages, report):
             if as_json:
                 show_json_lines(records)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from streamrisk.cli.evidence import Book, Forecasts, Live, Rolling, SeriesFile, check_outputs, gather, write_file
+from streamrisk.cli.backtest_source import Book, Forecasts, Live, Rolling, SeriesFile, check_outputs, gather, write_file
 from streamrisk.cli.options import Inputs, with_inputs
 
 

@@ -16,7 +16,7 @@ def command(
     """Restore the store from a backup, into the embedded store or the Redis of the settings. Stop all workers first."""
     import asyncio
 
-    from streamrisk.files.settings import load_settings
+    from streamrisk.files.config.settings import load_settings
     from streamrisk.store.backup import import_store
 
     keys = asyncio.run(import_store(load_settings(config)[0], file, replace=replace))

@@ -35,10 +35,10 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Losses in the settings' scenarios, in one that the flags make up, and in the window's worst bars."""
+    from streamrisk.analyses import queries as questions
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import stress_table
     from streamrisk.report.tables import show, show_json
-    from streamrisk.service import questions
 
     flags: dict[str, object] = {"shocks": _pairs("--shock", shock), "shifts": _pairs("--shift", shift)}
     flags |= {"prices": shock_prices, "fx": shock_fx, "volatility": shock_volatility, "rates": shift_rates}

@@ -27,7 +27,7 @@ def command(
     import asyncio
     import json
 
-    from streamrisk.files.settings import load_settings
+    from streamrisk.files.config.settings import load_settings
     from streamrisk.notify.dispatch import send_test
 
     settings, _ = load_settings(config)

@@ -17,11 +17,11 @@ def command(
     as_json: Json = False,
 ) -> None:
     """VaR and expected shortfall of every book at the history's last close, with the methods side by side."""
+    from streamrisk.analyses import queries as questions
     from streamrisk.cli.progress import compile_notice
     from streamrisk.model.calendar import Calendar
     from streamrisk.report.figures import books_table, risk_table
     from streamrisk.report.tables import show, show_json
-    from streamrisk.service import questions
 
     setup = inputs.setup()
     currency = setup.settings.currency

@@ -27,10 +27,10 @@ def command(
 
     Nothing is changed. Without a trade it shows the limits as they stand.
     """
+    from streamrisk.analyses import queries as questions
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import whatif_tables
     from streamrisk.report.tables import show, show_json
-    from streamrisk.service import questions
 
     typed = [_parse(text) for text in trade or ()]
     setup = inputs.setup()

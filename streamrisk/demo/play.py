@@ -19,7 +19,7 @@ from streamrisk.model.connections import ServerSettings
 from streamrisk.model.events import FeedIdled
 from streamrisk.model.times import MINUTE
 from streamrisk.service.run import run_monitor
-from streamrisk.service.runtime import Runtime
+from streamrisk.service.standalone import StandaloneBackend
 
 logger = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ def _free_or_any(server: ServerSettings) -> int:
     return server.port
 
 
-async def _feed(story: Story, speed: float, keep_serving: bool, runtime: Runtime) -> None:
+async def _feed(story: Story, speed: float, keep_serving: bool, runtime: StandaloneBackend) -> None:
     if not sys.stdout.isatty():  # a terminal has it at the head of the table
         print(f"The live page is at {runtime.address}", flush=True)
     due = monotonic()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.events import Ticks
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Position
@@ -42,6 +42,6 @@ def warm(on_compile: Callable[[], None] = lambda: None) -> None:
     risk = RiskSettings(window=20, confidence=(0.9,), simulations=100)
     settings = Settings(risk=risk, limits=(Limit(book="a", confidence=0.9, amount=1e-3),))
     with announcing(on_compile):
-        monitor = Monitor(Setup(settings, (Position("a", "A", 1.0),), history=history))
+        monitor = Engine(Setup(settings, (Position("a", "A", 1.0),), history=history))
         monitor.apply(Ticks.of((int(closes[-1]) + day * DAY, "A", 100.0 + day) for day in range(1, 9)))
         monitor.view().snapshot()

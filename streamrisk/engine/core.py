@@ -8,49 +8,56 @@ from msgspec import json
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from streamrisk.engine.agenda import Timed, time_of
-from streamrisk.engine.desk import Desk
-from streamrisk.engine.feed import Feed
-from streamrisk.engine.limits import Cause, Limits, describe_change
-from streamrisk.engine.log import Log
-from streamrisk.engine.modeller import Basis
-from streamrisk.engine.quality import Tick
-from streamrisk.engine.refusals import action_refusal
-from streamrisk.engine.rules import books_of
-from streamrisk.engine.sentry import Sentry
+from streamrisk.engine.changeset import ChangeSet
+from streamrisk.engine.context import EngineContext
+from streamrisk.engine.instructions.refusals import action_refusal
+from streamrisk.engine.limit_checker import LimitChecker
+from streamrisk.engine.limits.rules import books_of
+from streamrisk.engine.limits.states import Cause, Limits, describe_change
+from streamrisk.engine.marketdata.pending import Timed, time_of
+from streamrisk.engine.marketdata.quality import Tick
+from streamrisk.engine.marketdata.sequencer import EventSequencer
+from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.model import events as e
 from streamrisk.model.records import AuditEntry, Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import NEVER, iso
-from streamrisk.risk.valuation import Valuation
+from streamrisk.risk.portfolio.valuation import Valuation
 
 
 class Core:
     """The feed's listener. Making one is the only start there is, first or not."""
 
     def __init__(
-        self, setup: Setup, basis: Basis, stored: Stored, log: Log, owns: Callable[[str], bool], *, guarded: bool
+        self,
+        setup: Setup,
+        context: EngineContext,
+        stored: Stored,
+        log: ChangeSet,
+        owns: Callable[[str], bool],
+        *,
+        use_bounds: bool,
     ) -> None:
         self._log = log
         self.limits = Limits(setup.settings, stored, log)
-        self.desk = desk = Desk(setup, basis, stored, log)
-        self.sentry = Sentry(desk, self.limits, guarded=guarded)
-        self._filed = basis.catalogue.needs({position.symbol for position in setup.positions})
+        self.portfolio = portfolio = PortfolioState(setup, context, stored, log)
+        self.sentry = LimitChecker(portfolio, self.limits, use_bounds=use_bounds)
+        self._filed = context.reference.needs({position.symbol for position in setup.positions})
         self._lacking = json.decode(stored.get("feed", {}).get("lacking", b"[]"), type=list[str])
         self._report_for_limits()
-        if desk.first_start:
-            desk.follow_file(owns)
-            valuation = desk.begin()
-            self.feed = Feed(basis, desk.prices, self, stored, log)
+        if portfolio.first_start:
+            portfolio.follow_file(owns)
+            valuation = portfolio.begin()
+            self.feed = EventSequencer(context, portfolio.prices, self, stored, log)
         else:
             # The feed restores the last prices, at which a changed book is restated.
-            self.feed = Feed(basis, desk.prices, self, stored, log)
-            for book in desk.follow_file(owns):
+            self.feed = EventSequencer(context, portfolio.prices, self, stored, log)
+            for book in portfolio.follow_file(owns):
                 self._audit("settings", "its rows in the positions file changed, and replaced its positions", book=book)
-            valuation = desk.begin()
+            valuation = portfolio.begin()
         for name in sorted(self.limits.rules.keys() | self.limits.former.keys()):
             old, new = self.limits.former.get(name), self.limits.rules.get(name)
-            if old != new and any(rule and books_of(rule, desk.tree.index) for rule in (old, new)):
+            if old != new and any(rule and books_of(rule, portfolio.tree.index) for rule in (old, new)):
                 self._audit("settings", describe_change(old, new), rule=name)
         self._refresh(valuation, Cause("start", self.feed.now))
 
@@ -62,9 +69,11 @@ class Core:
 
     def _report_for_limits(self) -> bool:
         """Whether the methods or confidence levels changed."""
-        old = self.desk.basis.risk
-        self.desk.use(replace(self.desk.basis.settings, limits=tuple(self.limits.rules.values())).reported())
-        return self.desk.basis.risk != old
+        old = self.portfolio.context.risk
+        self.portfolio.use(
+            replace(self.portfolio.context.settings, limits=tuple(self.limits.rules.values())).reported()
+        )
+        return self.portfolio.context.risk != old
 
     def _refresh(self, valuation: Valuation, cause: Cause) -> None:
         self._expect(cause)
@@ -72,14 +81,14 @@ class Core:
 
     def _expect(self, cause: Cause) -> None:
         """Tells the feed what is held, and says which of that lacks history."""
-        desk, contracts = self.desk, self.desk.outlook.contracts
-        held = np.zeros(len(contracts.symbols), bool)
-        held[desk.tree.instruments[desk.tree.quantities != 0]] = True
-        rows = np.unique(contracts.needs[1, held[contracts.needs[0]]]).tolist()
-        self.feed.quality.expect([contracts.factors[row] for row in rows], self._filed, cause.at)
+        portfolio, layout = self.portfolio, self.portfolio.risk_model.layout
+        held = np.zeros(len(layout.symbols), bool)
+        held[portfolio.tree.instruments[portfolio.tree.quantities != 0]] = True
+        rows = np.unique(layout.needs[1, held[layout.needs[0]]]).tolist()
+        self.feed.quality.expect([layout.factors[row] for row in rows], self._filed, cause.at)
         self.feed.rouse()
-        gaps = desk.outlook.sample.gaps
-        lacking = {contracts.factors[row]: gaps[row].detail for row in rows if row in gaps}
+        gaps = portfolio.risk_model.sample.gaps
+        lacking = {layout.factors[row]: gaps[row].detail for row in rows if row in gaps}
         if list(lacking) != self._lacking:
             for symbol in sorted(lacking.keys() ^ set(self._lacking)):
                 message = lacking.get(symbol, f'"{symbol}" has enough history, or is no longer held.')
@@ -92,77 +101,77 @@ class Core:
         self.sentry.ticks(ticks, verdicts, start, stop)
 
     def repriced(self, tick: Tick) -> None:
-        desk, contracts = self.desk, self.desk.outlook.contracts
-        column = desk.prices.columns[tick.symbol]
-        desk.prices.last[column] = tick.price
-        desk.prices.open_at(column, tick.price)
+        portfolio, layout = self.portfolio, self.portfolio.risk_model.layout
+        column = portfolio.prices.columns[tick.symbol]
+        portfolio.prices.last[column] = tick.price
+        portfolio.prices.open_at(column, tick.price)
         cause = Cause("tick", tick.time, tick.symbol, None, tick.price)
-        if tick.symbol not in contracts.factor_rows:
+        if tick.symbol not in layout.factor_rows:
             self._expect(cause)
             return
-        changed = not np.array_equal(contracts.absolute, contracts.absolute_in(desk.prices.market()))
-        valuation = desk.remodel(scenarios=changed or bool(desk.basis.settings.stress), books=False)
+        changed = not np.array_equal(layout.absolute, layout.absolute_in(portfolio.prices.market()))
+        valuation = portfolio.remodel(scenarios=changed or bool(portfolio.context.settings.stress), books=False)
         self._refresh(valuation, cause)
 
     def closed(self, close: int) -> None:
-        self._refresh(self.desk.close(close, self.feed.quality.unfed()), Cause("close", close))
+        self._refresh(self.portfolio.close(close, self.feed.quality.unfed()), Cause("close", close))
 
     def reached(self, now: int) -> int:
         while (expiry := self.limits.next_expiry()) <= now:
             self.limits.expire(expiry)
-            self.sentry.rewatch(self.desk.valuation(), Cause("limit", expiry))
+            self.sentry.rewatch(self.portfolio.valuation(), Cause("limit", expiry))
         return expiry
 
     def due(self, instruction: Timed) -> None:
         if isinstance(instruction, e.Split | e.Dividend):
             self._adjust(instruction)
             return
-        desk, book = self.desk, instruction.book
-        is_new = book not in desk.positions.books
-        held, at = desk.positions.held(book), time_of(instruction, self.feed.now)
+        portfolio, book = self.portfolio, instruction.book
+        is_new = book not in portfolio.positions.books
+        held, at = portfolio.positions.held(book), time_of(instruction, self.feed.now)
         if isinstance(instruction, e.Trade):
-            changed = desk.trade(instruction, at)
+            changed = portfolio.trade(instruction, at)
             cause = Cause("trade", at, instruction.symbol, instruction.id)
         else:
-            changed = desk.restate(book, instruction.positions, at)
+            changed = portfolio.restate(book, instruction.positions, at)
             self._audit("positions", f"{len(changed)} positions changed", book=book, cause=instruction.id)
             cause = Cause("positions", at, None, instruction.id)
 
-        index = desk.outlook.contracts.index
+        index = portfolio.risk_model.layout.index
         if is_new or not changed.keys() <= held.keys():
-            self._refresh(desk.remodel(scenarios=not changed.keys() <= index.keys()), cause)
+            self._refresh(portfolio.remodel(scenarios=not changed.keys() <= index.keys()), cause)
             return
-        desk.requantify(book, changed)
+        portfolio.requantify(book, changed)
         instruments = [index[symbol] for symbol in changed]
         if not all(changed.values()) or not all(held[symbol] for symbol in changed):
             # A position that opens or closes can then make a figure unavailable, or available again.
             if self.sentry.watch.has_gaps:
-                self._refresh(desk.valuation(), cause)
+                self._refresh(portfolio.valuation(), cause)
                 return
             self._expect(cause)
         self.sentry.positions(instruments, cause)
 
     def _adjust(self, action: e.Split | e.Dividend) -> None:
-        desk, symbols = self.desk, self.feed.quality.symbols
-        column = desk.prices.columns.get(action.symbol)
+        portfolio, symbols = self.portfolio, self.feed.quality.symbols
+        column = portfolio.prices.columns.get(action.symbol)
         if column is None:
             return
-        if why := action_refusal(action, desk):
+        if why := action_refusal(action, portfolio):
             self._log.refuse(action, why)
             return
         # A tick from the action's time on already reflects it, unless that tick made the last close.
         stamp = symbols["stamp"][column]
-        desk.adjust(action, last_too=bool(stamp < time_of(action, NEVER) or stamp <= desk.prices.close))
-        symbols["last"][column], symbols["unsaved"][column] = desk.prices.last[column], 1
-        if action.symbol in desk.outlook.contracts.factor_rows:
+        portfolio.adjust(action, last_too=bool(stamp < time_of(action, NEVER) or stamp <= portfolio.prices.close))
+        symbols["last"][column], symbols["unsaved"][column] = portfolio.prices.last[column], 1
+        if action.symbol in portfolio.risk_model.layout.factor_rows:
             size = f"{action.ratio:g} for 1" if isinstance(action, e.Split) else f"{action.amount:g} a share"
             detail = f"{action.symbol}: {size}"
             self._audit(str(action.__struct_config__.tag), detail, cause=action.id)
             cause = Cause("corporate-action", time_of(action, self.feed.now), action.symbol, action.id)
-            self._refresh(desk.remodel(), cause)
+            self._refresh(portfolio.remodel(), cause)
 
     def decide(self, decision: e.Decision) -> None:
-        limits, desk, now = self.limits, self.desk, self.feed.now
+        limits, portfolio, now = self.limits, self.portfolio, self.feed.now
         if isinstance(decision, e.Acknowledge):
             limits.acknowledge(decision, now)
             return
@@ -179,7 +188,7 @@ class Core:
             )
             old = limits.rules.get(name)
             limits.set_rule(name, new)
-            if any(rule and books_of(rule, desk.tree.index) for rule in (old, new)):
+            if any(rule and books_of(rule, portfolio.tree.index) for rule in (old, new)):
                 self._log.decision(decision, now, describe_change(old, new), book=None, rule=name)
-        valuation = desk.remodel(scenarios=self._report_for_limits(), books=False)
+        valuation = portfolio.remodel(scenarios=self._report_for_limits(), books=False)
         self._refresh(valuation, Cause("limit", now, None, decision.id))

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from datetime import date
 
-from streamrisk.files.formats import Tabular
+from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.table import Row, read_table
 from streamrisk.model.errors import InputError, require
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.flows import Flow, Period
-from streamrisk.model.layout import FileOptions
 
 _COLUMNS = {
     "years": ("years", "time", "t", "tenor"),

@@ -8,15 +8,15 @@ import numpy as np
 
 from streamrisk.files.cells.conventions import date_style
 from streamrisk.files.cells.dates import read_times, to_date
-from streamrisk.files.formats import Tabular
+from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.arrow import from_texts
 from streamrisk.files.table import Row, Table, read_table
 from streamrisk.model.books import DEFAULT_BOOK
-from streamrisk.model.bounds import MAX_MAGNITUDE
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.methods import check_confidence
 from streamrisk.model.series import Series
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import DAY, iso
 
 _COLUMNS = {

@@ -6,25 +6,25 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamrisk.files.brokers import is_bare_list, is_degiro, is_statement
 from streamrisk.files.cells.dates import to_date
 from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS, POSITION_COLUMNS, PRICE_COLUMNS, Vocabulary, plain
-from streamrisk.files.formats import open_grids
+from streamrisk.files.formats.detect import open_grids
 from streamrisk.files.grids.grid import Grid, Line
-from streamrisk.files.instruments import instruments_in
-from streamrisk.files.positions import holdings_in
-from streamrisk.files.prices import merge_bars, readers_of
-from streamrisk.files.quotes.bars import Bars, Extent, Note, read_bars
-from streamrisk.files.quotes.batch import Quotes
-from streamrisk.files.quotes.checks import check_history
-from streamrisk.files.quotes.header import PRICED, is_stamp, is_written_date
-from streamrisk.files.quotes.plan import Plan
-from streamrisk.files.quotes.series import Series
-from streamrisk.files.skips import Tally
+from streamrisk.files.grids.skips import Tally
+from streamrisk.files.holdings.broker_exports import is_bare_list, is_degiro, is_statement
+from streamrisk.files.holdings.instruments import instruments_in
+from streamrisk.files.holdings.positions import holdings_in
+from streamrisk.files.prices.bars import Bars, Extent, Note, read_bars
+from streamrisk.files.prices.batch import Quotes
+from streamrisk.files.prices.checks import check_history
+from streamrisk.files.prices.detect.header import PRICED, is_stamp, is_written_date
+from streamrisk.files.prices.detect.plan import Plan
+from streamrisk.files.prices.detect.series import PriceSeries
+from streamrisk.files.prices.history import merge_bars, readers_of
 from streamrisk.files.table import Table
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.times import to_datetime
 
 Account = dict[str, Any]
@@ -146,7 +146,7 @@ def _price_columns(plan: Plan, unnamed: bool) -> Iterator[tuple[str, str]]:
         given = plan.header.names[index]
         return given if given and not plan.guessed else f"column {index + 1}"
 
-    def source(series: Series) -> str:
+    def source(series: PriceSeries) -> str:
         mid = [f"the mid of {name(series.quote[0])} and {name(series.quote[1])}"] if series.quote else []
         settled = [] if series.settlement is None else [name(series.settlement)]
         return ", or else ".join([*([] if series.price is None else [name(series.price)]), *mid, *settled])

@@ -10,19 +10,19 @@ import numpy as np
 
 from streamrisk.files.cells.conventions import date_style
 from streamrisk.files.cells.dates import read_times, to_date
-from streamrisk.files.formats import Tabular
+from streamrisk.files.config.settings import load_settings
+from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.arrow import from_texts
 from streamrisk.files.grids.sources import find_files
-from streamrisk.files.instruments import read_instruments
-from streamrisk.files.portfolio import Portfolio
-from streamrisk.files.positions import read_positions
-from streamrisk.files.prices import Prices, read_prices
-from streamrisk.files.quotes.checks import check_history
-from streamrisk.files.settings import load_settings
+from streamrisk.files.holdings.instruments import read_instruments
+from streamrisk.files.holdings.positions import read_positions
+from streamrisk.files.holdings.reconcile import Reconciler
+from streamrisk.files.prices.checks import check_history
+from streamrisk.files.prices.history import LoadedPrices, read_prices
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.history import History
-from streamrisk.model.layout import FileOptions
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY, to_nanos
@@ -64,7 +64,7 @@ def read_setup(
     instruments = settings.instruments or None if instruments is None else instruments
     if positions is None and need_positions:
         raise InputError('There are no positions. Give --positions FILE, or positions = "FILE" in the settings.')
-    portfolio = Portfolio(
+    portfolio = Reconciler(
         None if positions is None else read_positions(positions, options),
         () if instruments is None else read_instruments(instruments, options),
         settings.currency,
@@ -78,7 +78,10 @@ def read_setup(
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
     history = history if as_of is None else _cut(history, as_of, options, calendar)
     portfolio.settle(history)
-    warnings = [*portfolio.warnings, *_data_warnings(Prices(history, found.notes, found.adjusted), portfolio, calendar)]
+    warnings = [
+        *portfolio.warnings,
+        *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), portfolio, calendar),
+    ]
     return Setup(settings, portfolio.positions, portfolio.instruments, history, places, (*late, *warnings))
 
 
@@ -122,7 +125,7 @@ def _ends_early(history: History, as_of: str | date, options: FileOptions, calen
     return [f"--as-of is {as_of}, but the history ends on {calendar.label(int(history.closes[-1]))}."]
 
 
-def _data_warnings(prices: Prices, portfolio: Portfolio, calendar: Calendar) -> list[str]:
+def _data_warnings(prices: LoadedPrices, portfolio: Reconciler, calendar: Calendar) -> list[str]:
     """Only of the symbols that the figures depend on, if anything is held."""
     history = prices.history
     used = portfolio.used(history.symbols) if portfolio.positions else set(history.symbols)

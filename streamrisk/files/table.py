@@ -14,12 +14,12 @@ from streamrisk.files.cells.conventions import date_style, find_decimal
 from streamrisk.files.cells.dates import read_times, to_date
 from streamrisk.files.cells.numbers import is_gap, is_number, parse_number
 from streamrisk.files.cells.vocabulary import Vocabulary, column_named, is_summary, plain
-from streamrisk.files.formats import Tabular, open_grids
+from streamrisk.files.formats.detect import Tabular, open_grids
 from streamrisk.files.grids.arrow import from_texts
 from streamrisk.files.grids.grid import Grid, Line
 from streamrisk.files.grids.text import GARBLED_CURE, is_garbled
 from streamrisk.model.errors import InputError, did_you_mean
-from streamrisk.model.layout import DecimalMark, FileOptions
+from streamrisk.model.file_options import DecimalMark, FileOptions
 
 _MAX_ROWS = 1_000_000
 _MOST_TITLES = 100

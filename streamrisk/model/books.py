@@ -2,8 +2,8 @@
 
 from fnmatch import fnmatchcase
 
-from streamrisk.model.bounds import MAX_BOOK_DEPTH, MAX_NAME
 from streamrisk.model.errors import require
+from streamrisk.model.size_limits import MAX_BOOK_DEPTH, MAX_NAME
 
 DEFAULT_BOOK = "portfolio"
 

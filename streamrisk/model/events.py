@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.books import DEFAULT_BOOK, check_book, check_name
-from streamrisk.model.bounds import MAX_COMMENT, MAX_NAME, MAX_SYMBOLS
 from streamrisk.model.errors import require
 from streamrisk.model.instruments import check_number
 from streamrisk.model.limits import Limit
+from streamrisk.model.size_limits import MAX_COMMENT, MAX_NAME, MAX_SYMBOLS
 from streamrisk.model.times import duration
 
 
@@ -41,7 +41,7 @@ class Ticks:
         return Ticks(self.symbols, self.codes[which], self.timestamps[which], self.prices[which])
 
 
-class Instruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="type"):
+class BaseInstruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="type"):
     """An event that is applied once for its `id`. Without a `timestamp` it counts at the monitor's clock."""
 
     id: str
@@ -52,7 +52,7 @@ class Instruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True,
         require(self.timestamp is None or 1900 <= self.timestamp.year < 2200, "timestamp", "must be in 1900 to 2199.")
 
 
-class Trade(Instruction, frozen=True, kw_only=True, tag="trade"):
+class Trade(BaseInstruction, frozen=True, kw_only=True, tag="trade"):
     """A sale has a negative quantity. Without a `price` it is struck at the market."""
 
     book: str = DEFAULT_BOOK
@@ -68,7 +68,7 @@ class Trade(Instruction, frozen=True, kw_only=True, tag="trade"):
         check_number(self.price, "price")
 
 
-class PositionSnapshot(Instruction, frozen=True, kw_only=True, tag="positions"):
+class PositionSnapshot(BaseInstruction, frozen=True, kw_only=True, tag="positions"):
     """All that one book holds itself. The books under it are left alone."""
 
     book: str = DEFAULT_BOOK
@@ -83,7 +83,7 @@ class PositionSnapshot(Instruction, frozen=True, kw_only=True, tag="positions"):
             check_number(quantity, "quantity")
 
 
-class Split(Instruction, frozen=True, kw_only=True, tag="split"):
+class Split(BaseInstruction, frozen=True, kw_only=True, tag="split"):
     """`ratio` new shares for one old. `timestamp` is when prices begin to reflect it, and may lie ahead."""
 
     symbol: str
@@ -94,7 +94,7 @@ class Split(Instruction, frozen=True, kw_only=True, tag="split"):
         require(1e-6 <= self.ratio <= 1e6, "ratio", "is new shares for one old: 7 for 7-for-1, 0.05 for 1-for-20.")
 
 
-class Dividend(Instruction, frozen=True, kw_only=True, tag="dividend"):
+class Dividend(BaseInstruction, frozen=True, kw_only=True, tag="dividend"):
     """`amount` a share, in the unit of the price. `timestamp` is when the share goes ex, and may lie ahead."""
 
     symbol: str
@@ -106,7 +106,7 @@ class Dividend(Instruction, frozen=True, kw_only=True, tag="dividend"):
         require(self.amount > 0, "amount", "must be above 0.")
 
 
-class Decision(Instruction, frozen=True, kw_only=True):
+class Decision(BaseInstruction, frozen=True, kw_only=True):
     """What a person decided. It goes into the audit log, with `timestamp` as the time of the decision."""
 
     user: str = ""
@@ -169,7 +169,7 @@ class FeedEnded(Struct, frozen=True):
     """A finite feed is over: no further tick will confirm one that waits."""
 
 
-Message = (
+Instruction = (
     Trade | PositionSnapshot | Split | Dividend | SetLimit | RemoveLimit | RaiseLimit | Acknowledge | CommentOutcome
 )
-Event = Ticks | Message | FeedIdled | FeedEnded
+Event = Ticks | Instruction | FeedIdled | FeedEnded

@@ -6,8 +6,8 @@ from typing import Literal
 from msgspec import Struct
 
 from streamrisk.model.books import check_book, check_name
-from streamrisk.model.bounds import MAX_MAGNITUDE
 from streamrisk.model.errors import require
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 InstrumentType = Literal["share", "future", "cash", "fx", "spread", "rate", "option", "bond"]
 

@@ -6,9 +6,9 @@ from typing import Literal
 from msgspec import Struct
 
 from streamrisk.model.books import check_name
-from streamrisk.model.bounds import MAX_MAGNITUDE
 from streamrisk.model.errors import require
 from streamrisk.model.methods import Method, check_confidence
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 Measure = Literal["var", "es", "loss", "gross", "net", "concentration", "stress"]
 LimitState = Literal["ok", "warning", "breach"]

@@ -6,8 +6,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from streamrisk.model.bounds import MAX_HORIZON, MAX_SIMULATIONS, MAX_WINDOW
 from streamrisk.model.errors import require
+from streamrisk.model.size_limits import MAX_HORIZON, MAX_SIMULATIONS, MAX_WINDOW
 
 Method = Literal[
     "historical",

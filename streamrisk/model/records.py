@@ -11,7 +11,7 @@ DataProblem = Literal["jump", "stale", "missing-bars", "no-history"]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]
 
 
-class Share(Struct, frozen=True):
+class Contributor(Struct, frozen=True):
     """A position's part in a figure."""
 
     symbol: str
@@ -39,7 +39,7 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     price: float | None = None  # of the tick
     unit: Unit = "money"
     scenario: str | None = None
-    contributors: tuple[Share, ...] = ()  # of a breach
+    contributors: tuple[Contributor, ...] = ()  # of a breach
 
 
 class DataAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="data"):
@@ -91,7 +91,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
     observations: int
     zone: Zone | None
     backfilled: bool = False
-    causes: tuple[Share, ...] = ()  # of an exception: the positions that lost most, with their P&L
+    causes: tuple[Contributor, ...] = ()  # of an exception: the positions that lost most, with their P&L
     unavailable: str | None = None
 
 
@@ -121,7 +121,7 @@ class DeadLetter(Struct, frozen=True, kw_only=True):
 
 
 Alert = LimitAlert | DataAlert | BacktestAlert
-Record = Alert | Outcome | AuditEntry | DeadLetter
+LogRecord = Alert | Outcome | AuditEntry | DeadLetter
 
 # The engine's state: sections of named fields. In a change, None deletes the field.
 Stored = dict[str, dict[str, bytes]]

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.limits import LimitState, Measure, Unit
-from streamrisk.model.records import Share, Zone
+from streamrisk.model.records import Contributor, Zone
 
 Reason = Literal["no-price", "no-history", "short-history", "warming-up", "out-of-domain", "no-value"]
 
@@ -105,7 +105,7 @@ class Contributors(Struct, frozen=True, kw_only=True):
     book: str
     method: str
     confidence: float
-    top: tuple[Share, ...]
+    top: tuple[Contributor, ...]
 
 
 class StressRow(Struct, frozen=True, kw_only=True):
@@ -158,7 +158,7 @@ class Cut(Struct, frozen=True, kw_only=True):
     value: float  # the limit's figure afterwards
 
 
-class WhatIf(Struct, frozen=True, kw_only=True):
+class WhatIfResult(Struct, frozen=True, kw_only=True):
     """The books that the trades touch, or all without trades. `before` and `risk` match row by row."""
 
     before: tuple[RiskRow, ...]

@@ -3,14 +3,14 @@
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from streamrisk.model.bounds import MAX_MAGNITUDE
 from streamrisk.model.clock import ClockSettings, FeedSettings
 from streamrisk.model.connections import KafkaSettings, RedisSettings, ServerSettings
 from streamrisk.model.errors import did_you_mean, require
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.limits import Limit, Stress
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.receivers import Receiver
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 
 class BacktestSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

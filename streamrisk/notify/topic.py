@@ -7,11 +7,11 @@ from contextlib import suppress
 import msgspec
 from aiokafka import AIOKafkaProducer
 
-from streamrisk.files.wire_access import kafka_options
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.settings import Settings
 from streamrisk.notify.channel import Channel, DeliveryError
 from streamrisk.notify.wording import Notice
+from streamrisk.wire.credentials import kafka_options
 
 # Seconds. A producer's stop waits to flush, for ever if the brokers are gone.
 _STOP_WITHIN = 1

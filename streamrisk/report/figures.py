@@ -6,7 +6,7 @@ from decimal import ROUND_UP, Context
 from rich.table import Table
 
 from streamrisk.model import results as r
-from streamrisk.report.standings import limit_name, state_of
+from streamrisk.report.book_summary import limit_name, state_of
 from streamrisk.report.tables import level, money, number, percent, table
 
 
@@ -120,7 +120,7 @@ def zones_table(rows: Sequence[r.ZoneRow]) -> Table:
     return table("Exceptions", ["Book", "Method", "Level", "Zone", "Exceptions", "Outcomes"], cells, left=4, keys=2)
 
 
-def whatif_tables(result: r.WhatIf, currency: str) -> Iterator[Table]:
+def whatif_tables(result: r.WhatIfResult, currency: str) -> Iterator[Table]:
     def compared(old: float | None, new: float | None) -> tuple[str, ...]:
         return money(old), money(new), money(None if old is None or new is None else new - old)
 

@@ -18,8 +18,8 @@ from streamrisk.model.records import AuditEntry, Outcome
 from streamrisk.model.results import RiskRow
 from streamrisk.model.series import Series
 from streamrisk.report import tables, verdict
+from streamrisk.report.backtest_data import BacktestData
 from streamrisk.report.chart_data import Pool, series_chart
-from streamrisk.report.evidence import Evidence
 from streamrisk.report.returns import HEIGHT, Returns, returns_of
 
 _SHOWN = {"exceptions": 12, "contributions": 15, "symbols": 20}
@@ -37,7 +37,7 @@ class _Exception:
     comments: Sequence[AuditEntry]
 
 
-def render(evidence: Evidence) -> str:
+def render(evidence: BacktestData) -> str:
     """Names reach the page as escaped text only. Attributes and the script refer to them by number."""
     rows, books = evidence.rows, evidence.books
     # Before a live monitor's first outcome, only its present figures say which methods and levels it has.
@@ -93,7 +93,7 @@ def _urgency(row: BacktestRow) -> tuple[int, float]:
     return _URGENCY.index(verdict.verdict(row).state), -row.confidence
 
 
-def _charts(evidence: Evidence, places: dict[str, dict[Any, int]]) -> tuple[list[Returns], dict[str, Any]]:
+def _charts(evidence: BacktestData, places: dict[str, dict[Any, int]]) -> tuple[list[Returns], dict[str, Any]]:
     pool, label = Pool(), cache(Calendar(evidence.clock).label)
     shown = {book: now.factors[: _SHOWN["symbols"]] for book, now in evidence.books.items()}
     histories = {symbol: evidence.books[book].history for book, symbols in shown.items() for symbol in symbols}
@@ -123,7 +123,7 @@ def _charts(evidence: Evidence, places: dict[str, dict[Any, int]]) -> tuple[list
     }
 
 
-def _latest_exceptions(evidence: Evidence) -> Iterator[list[_Exception]]:
+def _latest_exceptions(evidence: BacktestData) -> Iterator[list[_Exception]]:
     """For each series, newest first."""
     logged = {(row.book, row.method, row.confidence, row.date): row for row in evidence.exceptions}
     comments = defaultdict(list)

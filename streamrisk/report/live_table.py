@@ -9,7 +9,7 @@ from rich.text import Text
 
 from streamrisk.model.records import Alert, LimitAlert
 from streamrisk.model.results import LimitStatus, Snapshot
-from streamrisk.report.standings import Standing, headline, is_main, limit_name, standings
+from streamrisk.report.book_summary import BookSummary, headline, is_main, limit_name, standings
 
 _BAR = 10
 _RAISED = ("breach", "warning")
@@ -56,7 +56,7 @@ def _used(limit: LimitStatus | None, width: int) -> str:
     return f"{'█' * filled}{'░' * (width - filled)} {limit.utilisation:4.0%}".lstrip()
 
 
-def _state(book: Standing) -> Text:
+def _state(book: BookSummary) -> Text:
     seen = " ack" if book.limit and book.limit.acknowledged else ""
     word = book.state.upper() if book.state in _STYLES else book.state if book.limit else ""
     return Text.assemble((word, _STYLES.get(book.state, "")), seen, (" STALE" if book.stale else "", "bold magenta"))
@@ -86,7 +86,7 @@ class _Screen:
             : max(0, min(_ALERT_LINES, room // 3))
         ]
         room = max(2, room - len(latest))
-        books = sorted(standings(self.snapshots), key=Standing.urgency)
+        books = sorted(standings(self.snapshots), key=BookSummary.urgency)
         shown = books if len(books) <= room else books[: room - 1]
         yield Text()
         yield self._table(shown, options.max_width)
@@ -117,7 +117,7 @@ class _Screen:
             lines.append(Text(f"STALE prices ({len(stale)}): {', '.join(stale[:20])}", "bold magenta"))
         return lines
 
-    def _table(self, books: list[Standing], width: int) -> Table:
+    def _table(self, books: list[BookSummary], width: int) -> Table:
         columns: dict[str, list[Text]] = {
             "Book": [Text(book.book) for book in books],
             "State": [_state(book) for book in books],

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.history import History
-from streamrisk.risk.describe import Description, describe_history
+from streamrisk.risk.measures.describe import Description, describe_history
 
 _BINS = 60
 # Of the drawing's own coordinates, which the page stretches to fit.

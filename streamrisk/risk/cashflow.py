@@ -11,9 +11,9 @@ from streamrisk.model.arrays import FloatArray
 from streamrisk.model.errors import InputError
 from streamrisk.model.flows import TOTAL, CashFlowRisk, Flow, SpotDistribution
 from streamrisk.model.methods import RiskSettings
-from streamrisk.risk.covariance import Correlation, estimate
-from streamrisk.risk.measures import measure_rows, measures_of
+from streamrisk.risk.measures.estimators import measure_rows, measures_of
 from streamrisk.risk.paths import brownian_paths, spot_less_forward
+from streamrisk.risk.scenarios.covariance import Correlation, estimate
 
 
 def volatilities(logs: FloatArray, symbols: Sequence[str], risk: RiskSettings) -> FloatArray:

@@ -58,21 +58,21 @@ def _kernel(function: F, **options: Any) -> F:
     return cast(F, dispatcher)
 
 
-def compiled(function: F) -> F:
+def entry_kernel(function: F) -> F:
     return _kernel(function, fastmath=False)
 
 
-def inner(function: F) -> F:
+def kernel(function: F) -> F:
     """For kernels alone to call. Leaving out the entry from Python saves much of the time to compile."""
     return _kernel(function, fastmath=False, no_cpython_wrapper=True)
 
 
-def inlined(function: F) -> F:
-    """As `inner`, for the steps of a hot loop: a call would copy every array's header."""
+def llvm_inline(function: F) -> F:
+    """As `kernel`, for the steps of a hot loop: a call would copy every array's header."""
     return _kernel(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
 
 
-def pasted(function: F) -> F:
+def numba_inline(function: F) -> F:
     """Into its caller, before either is compiled.
 
     Without reference counts, only so can a kernel return a view of an array. It also spares a large step with one
@@ -81,6 +81,6 @@ def pasted(function: F) -> F:
     return _kernel(function, inline="always")
 
 
-def summing(function: F) -> F:
+def reassociating(function: F) -> F:
     """May add in any order, which lets a sum use vector instructions."""
     return _kernel(function, fastmath={"reassoc"})

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.flows import SpotDistribution
-from streamrisk.risk.montecarlo import generator
+from streamrisk.risk.scenarios.montecarlo import generator
 
 
 def brownian_paths(loadings: FloatArray, years: Iterable[float], paths: int, seed: int) -> Iterator[FloatArray]:

@@ -12,9 +12,9 @@ from rich.console import Console
 from rich.live import Live
 
 from streamrisk.model.records import Alert
+from streamrisk.report.book_summary import headline, is_main
 from streamrisk.report.live_table import alert_line, render
-from streamrisk.report.standings import headline, is_main
-from streamrisk.service.serving import Serving
+from streamrisk.service.backend import BaseBackend
 from streamrisk.store.logs import decode_alert
 from streamrisk.web.backend import NotReadyError
 
@@ -50,7 +50,7 @@ def logging_to_stderr(*, verbose: bool) -> Iterator[None]:
 class _Alerts:
     """Follows the alert log, from the `earlier` rows before those of this run."""
 
-    def __init__(self, backend: Serving, earlier: int) -> None:
+    def __init__(self, backend: BaseBackend, earlier: int) -> None:
         self._backend = backend
         self._cursor = str(max(backend.alerts_at_start - earlier, 0))
 
@@ -60,7 +60,7 @@ class _Alerts:
         return [decode_alert(row) for row in page.rows]
 
 
-async def show(backend: Serving, banner: str, *, brief: bool) -> None:
+async def show(backend: BaseBackend, banner: str, *, brief: bool) -> None:
     """Until cancelled. With `brief`, the lines are of the main alerts alone, as those under the table always are."""
     if isinstance(sys.stdout, TextIOWrapper):
         # A name that the locale cannot spell is no reason to stop the monitor.
@@ -72,7 +72,7 @@ async def show(backend: Serving, banner: str, *, brief: bool) -> None:
         await _print_alerts(backend, banner, brief)
 
 
-async def _show_table(backend: Serving, banner: str, console: Console) -> None:
+async def _show_table(backend: BaseBackend, banner: str, console: Console) -> None:
     alerts, shown = _Alerts(backend, _ALERTS_SHOWN), deque[Alert](maxlen=_ALERTS_SHOWN)
     with Live(console=console, auto_refresh=False) as live:
         while True:
@@ -80,14 +80,14 @@ async def _show_table(backend: Serving, banner: str, console: Console) -> None:
                 shown += await alerts.news()
             with suppress(NotReadyError):
                 snapshots = await backend.snapshots(fresh=False)
-                notice = " ".join(backend.vitals.problems) or banner
+                notice = " ".join(backend.health_tracker.problems) or banner
                 table = render(snapshots, list(shown), banner=notice, address=backend.address)
                 # A terminal that is slow, or held with Ctrl-S, must not hold the event loop.
                 await asyncio.to_thread(live.update, table, refresh=True)
             await asyncio.sleep(_REFRESH)
 
 
-async def _print_alerts(backend: Serving, banner: str, brief: bool) -> None:
+async def _print_alerts(backend: BaseBackend, banner: str, brief: bool) -> None:
     alerts = _Alerts(backend, 0)
     lines = [banner] if banner else []
     # A reader that has gone away is no reason to stop the monitor.

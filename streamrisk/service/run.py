@@ -16,16 +16,16 @@ from streamrisk.engine.compile import warm
 from streamrisk.model.errors import InputError
 from streamrisk.model.setup import Setup
 from streamrisk.notify.dispatch import check
+from streamrisk.service.backend import BaseBackend, first_cause
 from streamrisk.service.console import logging_to_stderr, show
-from streamrisk.service.piped import follow_input, is_piped
-from streamrisk.service.runtime import Runtime
-from streamrisk.service.serving import Serving, first_cause
-from streamrisk.store.link import Link
-from streamrisk.store.meta import open_link
+from streamrisk.service.sources.stdin import follow_input, is_piped
+from streamrisk.service.standalone import StandaloneBackend
+from streamrisk.store.client import StoreClient
+from streamrisk.store.meta import open_store
 from streamrisk.web.app import serve
 
-S = TypeVar("S", bound=Serving)
-Feed = Callable[[Runtime], Coroutine[Any, Any, None]]
+S = TypeVar("S", bound=BaseBackend)
+Feed = Callable[[StandaloneBackend], Coroutine[Any, Any, None]]
 logger = logging.getLogger(__name__)
 
 # Seconds. Nothing is lost by stopping short, and Kafka's clients never finish stopping while the brokers are away.
@@ -38,7 +38,7 @@ _SWITCH_EVERY = 0.0005
 def run_monitor(
     setup: Setup, *, feed: Feed | None = None, banner: str = "", accept_gap: bool = False, verbose: bool = False
 ) -> None:
-    """Serves until a signal or `Runtime.stop`.
+    """Serves until a signal or `StandaloneBackend.stop`.
 
     A `feed` takes the place of standard input and of the wall clock. It is there to be watched, so only the main
     alerts are printed.
@@ -52,9 +52,9 @@ def run_monitor(
 
 
 @asynccontextmanager
-async def open_monitor(setup: Setup) -> AsyncIterator[Runtime]:
+async def open_monitor(setup: Setup) -> AsyncIterator[StandaloneBackend]:
     """A monitor without Kafka in the caller's own event loop, ready and serving at its `address`."""
-    async with _serving(setup, lambda link: Runtime(setup, link), "") as runtime:
+    async with _serving(setup, lambda link: StandaloneBackend(setup, link), "") as runtime:
         work = asyncio.create_task(_work(runtime, accept_gap=False))
         ready = asyncio.create_task(runtime.ready())
         try:
@@ -89,9 +89,9 @@ class _Deadline:
 
 
 @asynccontextmanager
-async def _serving(setup: Setup, make: Callable[[Link], S], banner: str) -> AsyncIterator[S]:
+async def _serving(setup: Setup, make: Callable[[StoreClient], S], banner: str) -> AsyncIterator[S]:
     check(setup.settings)
-    async with open_link(setup.settings, alone=True) as link:
+    async with open_store(setup.settings, alone=True) as link:
         backend = make(link)
         async with serve(backend, setup.settings, banner=banner) as backend.address:
             yield backend
@@ -104,12 +104,12 @@ async def _run(setup: Setup, feed: Feed | None, banner: str, accept_gap: bool, d
         deadline.start()
         signalled.set()
 
-    def make(link: Link) -> Serving:
+    def make(link: StoreClient) -> BaseBackend:
         if setup.settings.kafka is None:
-            return Runtime(setup, link, wall_clock=feed is None)
-        from streamrisk.service.cluster import Worker  # Faust is slow to import
+            return StandaloneBackend(setup, link, wall_clock=feed is None)
+        from streamrisk.service.cluster.backend import ClusterBackend  # Faust is slow to import
 
-        return Worker(setup, link, setup.settings.kafka)
+        return ClusterBackend(setup, link, setup.settings.kafka)
 
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -128,7 +128,7 @@ async def _run(setup: Setup, feed: Feed | None, banner: str, accept_gap: bool, d
             await _cancel(*tasks)
 
 
-async def _work(backend: Serving, accept_gap: bool) -> None:
+async def _work(backend: BaseBackend, accept_gap: bool) -> None:
     await asyncio.to_thread(warm, lambda: logger.info("Compiling the engine. This happens once, and takes a while."))
     try:
         await backend.run(accept_gap=accept_gap)
@@ -136,7 +136,7 @@ async def _work(backend: Serving, accept_gap: bool) -> None:
         raise first_cause(group) from None
 
 
-async def _attend(backend: Serving, feed: Feed | None, banner: str) -> None:
+async def _attend(backend: BaseBackend, feed: Feed | None, banner: str) -> None:
     await backend.ready()
     # What start-up made stays for good, and searching it for garbage would stall the feed again and again.
     gc.freeze()
@@ -146,7 +146,7 @@ async def _attend(backend: Serving, feed: Feed | None, banner: str) -> None:
     feed = feed or (follow_input if is_piped() else None)
     try:
         async with asyncio.TaskGroup() as group:
-            if feed and isinstance(backend, Runtime):
+            if feed and isinstance(backend, StandaloneBackend):
                 group.create_task(feed(backend))
             await show(backend, banner, brief=brief)
             await asyncio.Event().wait()

@@ -12,10 +12,10 @@ from msgspec import Struct
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
+from streamrisk.store.client import Command, StoreClient, StoreUnreachableError
 from streamrisk.store.keys import FORMAT, LOGS
-from streamrisk.store.link import Command, Link, StoreAwayError
 from streamrisk.store.logs import read_log
-from streamrisk.store.meta import RESTORING, check_format, open_link, visit
+from streamrisk.store.meta import RESTORING, check_format, open_readonly, open_store
 
 Kind = Literal["hash", "set", "zset", "stream"]
 Items = list[tuple[bytes, bytes]]
@@ -56,7 +56,7 @@ class _Entry(Struct, forbid_unknown_fields=True):
 async def export_store(settings: Settings, path: Path) -> int:
     """The store as of one moment, also while monitors write to it. Returns the number of keys."""
     unfinished, keys = path.with_name(f".{path.name}.part"), set()
-    async with visit(settings) as link:
+    async with open_readonly(settings) as link:
         try:
             with gzip.open(unfinished, "wb", compresslevel=3) as file:
                 file.write(msgspec.json.encode(_Title(FORMAT)) + b"\n")
@@ -64,7 +64,7 @@ async def export_store(settings: Settings, path: Path) -> int:
                     file.write(msgspec.json.encode(entry) + b"\n")
                     keys.add(entry.key)
             unfinished.replace(path)
-        except StoreAwayError:
+        except StoreUnreachableError:
             raise
         except OSError as error:
             raise InputError(f"The backup cannot be written ({error.strerror}).", str(path)) from None
@@ -80,13 +80,13 @@ async def import_store(settings: Settings, path: Path, *, replace: bool) -> int:
         raise InputError("The backup lacks the store's own description. Export it again.", str(path))
     check_format(meta.get(b"format", b"none").decode(errors="replace"), str(path))
     try:
-        async with open_link(settings, alone=True) as link:
+        async with open_store(settings, alone=True) as link:
             return await _restore(link, path, replace)
-    except StoreAwayError as error:
+    except StoreUnreachableError as error:
         raise InputError(str(error)) from None
 
 
-async def _restore(link: Link, path: Path, replace: bool) -> int:
+async def _restore(link: StoreClient, path: Path, replace: bool) -> int:
     meta = link.keys.meta
     if stated := await link.call("HGET", meta, "format"):
         check_format(stated.decode(), link.name)
@@ -117,7 +117,7 @@ def _read(path: Path) -> Iterator[_Entry]:
         raise InputError(f"The backup cannot be read ({error.strerror}).", str(path)) from None
 
 
-async def _own_keys(link: Link) -> set[str]:
+async def _own_keys(link: StoreClient) -> set[str]:
     keys, cursor = set(), None
     while cursor != 0:
         cursor, found = await link.call("SCAN", cursor or 0, "MATCH", f"{link.keys.prefix}:*", "COUNT", 10_000)
@@ -125,7 +125,7 @@ async def _own_keys(link: Link) -> set[str]:
     return keys
 
 
-async def _entries(link: Link) -> AsyncIterator[_Entry]:
+async def _entries(link: StoreClient) -> AsyncIterator[_Entry]:
     state = await _state(link)
     for key, (kind, items) in state.items():
         for start in range(0, len(items), _ITEMS_A_LINE):
@@ -143,7 +143,7 @@ def _suffix(key: str) -> str:
     return key.partition(":")[2]
 
 
-async def _state(link: Link) -> dict[str, tuple[Kind, Items]]:
+async def _state(link: StoreClient) -> dict[str, tuple[Kind, Items]]:
     """All but the logs and the published snapshots, read in one transaction."""
     while True:
         keys = sorted(await _own_keys(link))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from itertools import chain
 
-from streamrisk.store.link import Link
+from streamrisk.store.client import StoreClient
 
 # Lua cannot unpack more than about 8,000 values.
 _FIELDS_A_COMMAND = 1_000
@@ -54,7 +54,7 @@ class FencedError(Exception):
 class Transaction:
     """Writes of one shard, gathered and then applied at once."""
 
-    def __init__(self, link: Link, shard: int) -> None:
+    def __init__(self, link: StoreClient, shard: int) -> None:
         self._link = link
         self._shard = shard
         self._indexes = {link.keys.head(shard): 1, link.keys.lengths: 2}

@@ -7,8 +7,8 @@ import msgspec
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.records import Alert
+from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.commit import FencedError, Transaction
-from streamrisk.store.link import Link, StoreAwayError
 
 Rows = list[tuple[int, bytes]]
 
@@ -24,7 +24,7 @@ def parse_cursor(cursor: str | None) -> int | None:
     return int(cursor) if cursor else None
 
 
-async def read_log(link: Link, log: str, past: int | None, limit: int, *, newest_first: bool = False) -> Rows:
+async def read_log(link: StoreClient, log: str, past: int | None, limit: int, *, newest_first: bool = False) -> Rows:
     """(number, JSON) of the rows beyond the one numbered `past`."""
     if not newest_first:
         span = ("XRANGE", link.keys.log(log), f"{(past or 0) + 1}-0", "+")
@@ -37,7 +37,7 @@ def _rows(entries: list[tuple[bytes, dict[bytes, bytes]]]) -> Rows:
     return [(int(name.partition(b"-")[0]), fields[b"json"]) for name, fields in entries]
 
 
-async def log_length(link: Link, log: str) -> int:
+async def log_length(link: StoreClient, log: str) -> int:
     """Of all rows ever appended."""
     return int(await link.call("HGET", link.keys.lengths, log) or 0)
 
@@ -45,7 +45,7 @@ async def log_length(link: Link, log: str) -> int:
 class StoredOutbox:
     """`notify.outbox.Outbox`, for the owner of shard 0, who alone can move a cursor."""
 
-    def __init__(self, link: Link, epoch: Callable[[], str]) -> None:
+    def __init__(self, link: StoreClient, epoch: Callable[[], str]) -> None:
         self._link = link
         self._log = link.keys.log("alerts")
         self._epoch = epoch
@@ -64,7 +64,7 @@ class StoredOutbox:
         try:
             await transaction.run(self._epoch())
         except FencedError:
-            raise StoreAwayError("Another worker delivers the alerts now.") from None
+            raise StoreUnreachableError("Another worker delivers the alerts now.") from None
 
     async def memo(self, receiver: str) -> dict[str, bytes]:
         fields = await self._link.call("HGETALL", self._link.keys.memo(receiver))

@@ -6,16 +6,16 @@ from pathlib import Path
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
+from streamrisk.store.client import StoreClient, StoreUnreachableError, connect
 from streamrisk.store.embedded import embedded, has_store
 from streamrisk.store.keys import FORMAT
-from streamrisk.store.link import Link, StoreAwayError, connect
 from streamrisk.store.logs import log_length
 
 RESTORING = "restoring"
 
 
 @asynccontextmanager
-async def open_link(settings: Settings, *, alone: bool) -> AsyncIterator[Link]:
+async def open_store(settings: Settings, *, alone: bool) -> AsyncIterator[StoreClient]:
     """To the server of `[redis]`, or else to the embedded one, which with `alone` no other process may be using."""
     if settings.redis is None:
         async with embedded(Path(settings.data_dir), alone=alone) as link:
@@ -29,16 +29,16 @@ async def open_link(settings: Settings, *, alone: bool) -> AsyncIterator[Link]:
 
 
 @asynccontextmanager
-async def visit(settings: Settings) -> AsyncIterator[Link]:
+async def open_readonly(settings: Settings) -> AsyncIterator[StoreClient]:
     """For a command that reads: the store must exist, and any failure of it is an `InputError`."""
     if settings.redis is None and not has_store(Path(settings.data_dir)):
         raise InputError(f'data_dir "{settings.data_dir}" holds no record. `streamrisk run` makes one.', key="data_dir")
     try:
-        async with open_link(settings, alone=False) as link:
+        async with open_store(settings, alone=False) as link:
             if not await read_meta(link):
                 raise InputError(f"{link.name} holds no record. `streamrisk run` makes one.")
             yield link
-    except StoreAwayError as error:
+    except StoreUnreachableError as error:
         raise InputError(str(error)) from None
 
 
@@ -50,7 +50,7 @@ def check_format(stated: str, subject: str) -> None:
         )
 
 
-async def read_meta(link: Link) -> dict[str, str]:
+async def read_meta(link: StoreClient) -> dict[str, str]:
     """Empty for a new store. Raises `InputError` for one that cannot be read."""
     meta = {name.decode(): value.decode() for name, value in (await link.call("HGETALL", link.keys.meta)).items()}
     if meta:
@@ -60,7 +60,7 @@ async def read_meta(link: Link) -> dict[str, str]:
     return meta
 
 
-async def enter(link: Link, settings: Settings, *, accept_gap: bool = False) -> None:
+async def initialise_store(link: StoreClient, settings: Settings, *, accept_gap: bool = False) -> None:
     """Makes the store if it is new, and raises `InputError` with nothing written if it does not fit `settings`."""
     kafka, key = settings.kafka, link.keys.meta
     wanted = {"format": str(FORMAT), "shards": str(kafka.shards if kafka else 1)}
@@ -79,7 +79,7 @@ async def enter(link: Link, settings: Settings, *, accept_gap: bool = False) -> 
         await link.together([("HSETNX", link.keys.cursors, receiver.name, end) for receiver in settings.receivers])
 
 
-def _check(link: Link, meta: dict[str, str], wanted: dict[str, str], accept_gap: bool) -> None:
+def _check(link: StoreClient, meta: dict[str, str], wanted: dict[str, str], accept_gap: bool) -> None:
     if meta["shards"] != wanted["shards"]:
         raise InputError(
             f"{link.name} has its books in {meta['shards']} shards, and the settings ask for {wanted['shards']}. "
@@ -98,7 +98,7 @@ def _check(link: Link, meta: dict[str, str], wanted: dict[str, str], accept_gap:
         )
 
 
-async def mark_gap(link: Link, settings: Settings, message: str) -> None:
+async def mark_gap(link: StoreClient, settings: Settings, message: str) -> None:
     """So that a supervisor's restart meets the same refusal, until a person has decided."""
-    await enter(link, settings)
+    await initialise_store(link, settings)
     await link.call("HSET", link.keys.meta, "gap", message)

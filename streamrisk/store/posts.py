@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from hashlib import blake2b
 
-from streamrisk.model.bounds import MAX_EVENT_IDS
+from streamrisk.model.size_limits import MAX_EVENT_IDS
+from streamrisk.store.client import StoreClient
 from streamrisk.store.commit import Transaction
 from streamrisk.store.keys import Keys
-from streamrisk.store.link import Link
 
 _OLDEST_BEYOND_BOUND = (0, -MAX_EVENT_IDS - 1)
 
@@ -22,12 +22,12 @@ def remember(transaction: Transaction, keys: Keys, posts: Sequence[str], commit:
         transaction.add("ZREMRANGEBYRANK", keys.posts, "zset", *_OLDEST_BEYOND_BOUND)
 
 
-async def known_posts(link: Link, posts: Sequence[str]) -> set[str]:
+async def known_posts(link: StoreClient, posts: Sequence[str]) -> set[str]:
     scores = await link.call("ZMSCORE", link.keys.posts, *map(_member, posts)) if posts else []
     return {key for key, score in zip(posts, scores, strict=True) if score is not None}
 
 
-async def chosen_offsets(link: Link, uses: Sequence[tuple[str, int]]) -> set[int]:
+async def chosen_offsets(link: StoreClient, uses: Sequence[tuple[str, int]]) -> set[int]:
     """Of (key, offset) pairs, the offsets that count: for each key, the first that any worker has offered."""
     posts = link.keys.posts
     offers = [part for key, offset in uses for part in (offset, _member(key))]

@@ -6,11 +6,11 @@ from hashlib import blake2b
 
 import msgspec
 
-from streamrisk.model.records import AuditEntry, DataAlert, DeadLetter, Outcome, Record, Stored, Writes
+from streamrisk.model.records import AuditEntry, DataAlert, DeadLetter, LogRecord, Outcome, Stored, Writes
 from streamrisk.model.results import Snapshot
+from streamrisk.store.client import StoreClient
 from streamrisk.store.commit import Transaction
 from streamrisk.store.keys import DEAD_LETTERS
-from streamrisk.store.link import Link
 from streamrisk.store.posts import remember
 
 MAX_DEAD_LETTERS = 10_000
@@ -23,7 +23,7 @@ Offsets = Mapping[str, tuple[int, int]]
 
 
 @dataclass(frozen=True)
-class Head:
+class ShardHead:
     epoch: str = ""
     commit: int = 0
     offsets: Offsets = field(default_factory=dict)
@@ -33,20 +33,20 @@ class Head:
 class Commit:
     number: int
     writes: Writes
-    records: Sequence[Record] = ()
+    records: Sequence[LogRecord] = ()
     offsets: Offsets = field(default_factory=dict)
     posts: Sequence[str] = ()  # idempotency keys
 
 
-def _head(fields: dict[bytes, bytes], offsets: dict[bytes, bytes]) -> Head:
-    return Head(
+def _head(fields: dict[bytes, bytes], offsets: dict[bytes, bytes]) -> ShardHead:
+    return ShardHead(
         fields.get(b"epoch", b"").decode(),
         int(fields.get(b"commit", 0)),
         {source.decode(): msgspec.json.decode(place, type=tuple[int, int]) for source, place in offsets.items()},
     )
 
 
-async def read_heads(link: Link, shards: Sequence[int]) -> list[Head]:
+async def read_heads(link: StoreClient, shards: Sequence[int]) -> list[ShardHead]:
     keys = [key for shard in shards for key in (link.keys.head(shard), link.keys.offsets(shard))]
     replies = await link.together([("HGETALL", key) for key in keys])
     return [_head(*pair) for pair in zip(replies[::2], replies[1::2], strict=True)]
@@ -55,16 +55,16 @@ async def read_heads(link: Link, shards: Sequence[int]) -> list[Head]:
 class ShardStore:
     """`shared` says that other shards write to the same logs."""
 
-    def __init__(self, link: Link, shard: int, *, shared: bool = False) -> None:
+    def __init__(self, link: StoreClient, shard: int, *, shared: bool = False) -> None:
         self._link = link
         self._keys = link.keys
         self._shard = shard
         self._shared = shared
 
-    async def head(self) -> Head:
+    async def head(self) -> ShardHead:
         return (await read_heads(self._link, [self._shard]))[0]
 
-    async def claim(self, epoch: str) -> Head:
+    async def claim(self, epoch: str) -> ShardHead:
         """Refuses every earlier epoch from now on, which also settles the fate of a commit that is on its way."""
         await self._link.call("HSET", self._keys.head(self._shard), "epoch", epoch)
         return await self.head()
@@ -88,7 +88,7 @@ class ShardStore:
         return int(number or 0), {name: {k.decode(): v for k, v in fields.items()} for name, fields in pairs if fields}
 
     async def commit(self, epoch: str, commit: Commit) -> None:
-        """Durable on return. Raises `FencedError` with nothing written, or `StoreAwayError` with all or nothing."""
+        """Durable on return. After `FencedError` nothing is written; after `StoreUnreachableError`, all or nothing."""
         keys, shard = self._keys, self._shard
         transaction = Transaction(self._link, shard)
         for name, fields in commit.writes.items():
@@ -122,7 +122,7 @@ class ShardStore:
         return msgspec.msgpack.decode(packed, type=Snapshot) if packed else None
 
 
-def _common_digest(record: Record, row: bytes) -> bytes:
+def _common_digest(record: LogRecord, row: bytes) -> bytes:
     """Of a record that several shards can make from one event."""
     if isinstance(record, DataAlert):
         return record.id.encode()

@@ -10,18 +10,18 @@ from aiohttp import web
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
-from streamrisk.web.analysis import Analysis
-from streamrisk.web.assets import asset_routes
+from streamrisk.web.api.analysis import Analysis
+from streamrisk.web.api.backtests import Backtests
+from streamrisk.web.api.figures import FigureRoutes
+from streamrisk.web.api.logs import Comments, Logs
+from streamrisk.web.api.writes import Writes
 from streamrisk.web.backend import Backend
-from streamrisk.web.backtests import Backtests
-from streamrisk.web.detail import Detail
-from streamrisk.web.figures import Figures
-from streamrisk.web.guards import Guard, add_safety_headers
-from streamrisk.web.logs import Comments, Logs
-from streamrisk.web.metrics import Metrics
-from streamrisk.web.push import Push
-from streamrisk.web.replies import explain_errors, reply
-from streamrisk.web.writes import Writes
+from streamrisk.web.http.access import AccessControl, add_safety_headers
+from streamrisk.web.http.replies import explain_errors, reply
+from streamrisk.web.metrics.collector import Metrics
+from streamrisk.web.page.assets import asset_routes
+from streamrisk.web.page.detail import Detail
+from streamrisk.web.page.push import Push
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ async def _list_routes(request: web.Request) -> web.Response:
 
 def _application(backend: Backend, settings: Settings, banner: str) -> web.Application:
     server = settings.server
-    guard = Guard(server)
+    guard = AccessControl(server)
     if guard.read_only:
         logger.warning("Writes over HTTP are refused: host %s needs a token in %s.", server.host, server.token_env)
     app = web.Application(middlewares=[explain_errors, guard.admit])
@@ -62,7 +62,7 @@ def _application(backend: Backend, settings: Settings, banner: str) -> web.Appli
     app.on_cleanup.append(lambda _: metrics.close())
     app.add_routes(
         [
-            *Figures(backend).routes(),
+            *FigureRoutes(backend).routes(),
             *Logs(backend, comments).routes(),
             *Analysis(backend, settings).routes(),
             *Backtests(backend, settings.backtest.window).routes(),

@@ -5,8 +5,8 @@ from typing import Literal, Protocol, TypeVar
 
 from msgspec import Struct
 
-from streamrisk.engine.view import View
-from streamrisk.model.events import Message
+from streamrisk.engine.views.view import View
+from streamrisk.model.events import Instruction
 from streamrisk.model.results import Snapshot
 
 T = TypeVar("T")
@@ -68,7 +68,7 @@ class Backend(Protocol):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt:
         """Returns once the ticks are durable."""
 
-    async def post_messages(self, messages: Sequence[Message]) -> None:
+    async def post_instructions(self, messages: Sequence[Instruction]) -> None:
         """Returns once they are durable. Raises `InputError`, with nothing applied, if the engine would refuse one."""
 
     async def read(self, log: Log, cursor: str | None, limit: int, *, newest_first: bool = False) -> Page: ...

@@ -5,7 +5,7 @@ import typer
 from typer.testing import CliRunner
 
 from streamrisk.cli.options import Inputs, with_inputs
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.methods import RiskSettings
 from tests.cli.terminal import write
 

@@ -5,7 +5,7 @@ from pytest import approx
 from streamrisk.demo.play import SECONDS_A_DAY
 from streamrisk.demo.samples import SETTINGS, write_samples
 from streamrisk.demo.story import autumn_2008
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.files.setup import load_setup
 from streamrisk.model.records import BacktestAlert, DataAlert, DeadLetter, LimitAlert, Outcome
 from streamrisk.model.times import iso
@@ -22,7 +22,7 @@ def record(story, tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     write_samples(folder, story, ticks=False)
     setup = load_setup(folder / SETTINGS)
-    monitor = Monitor(setup)
+    monitor = Engine(setup)
     assert [*setup.warnings, *monitor.warnings] == []
     record = [monitor.drain().records]
     for day in story.days:

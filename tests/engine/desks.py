@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 from msgspec import structs
 
-from streamrisk.engine.oneshot import assess
+from streamrisk.engine.offline.assess import assess
 from streamrisk.model import events as e
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit, Stress

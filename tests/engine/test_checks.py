@@ -4,7 +4,7 @@ from datetime import date
 import numpy as np
 import pytest
 
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.clock import ClockSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.instruments import Instrument
@@ -43,13 +43,13 @@ NOTE = {"symbol": "N", "type": "bond", "expiry": date(2030, 1, 1), "yield_symbol
 )
 def test_a_set_up_that_cannot_give_true_figures_is_refused_with_the_cure(changes, words):
     with pytest.raises(InputError, match=words):
-        Monitor(two_shares(**changes))
+        Engine(two_shares(**changes))
 
 
 def test_an_error_names_the_line_of_the_setting():
     setup = replace(two_shares(risk={"confidence": (0.99,)}), places={"risk.window": "streamrisk.toml, line 9"})
     with pytest.raises(InputError, match=r"^streamrisk\.toml, line 9: "):
-        Monitor(setup)
+        Engine(setup)
 
 
 def test_what_is_likely_a_wrong_unit_is_warned_of():
@@ -57,6 +57,6 @@ def test_what_is_likely_a_wrong_unit_is_warned_of():
     setup = make_setup(
         prices, [("a", "N", 1)], [Instrument(**NOTE)], risk={"volatility": 0.2}, clock=ClockSettings(bar="1h")
     )
-    rate, year = Monitor(setup).warnings
+    rate, year = Engine(setup).warnings
     assert "is read as 0.04%" in rate
     assert "Set bars_per_year" in year

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamrisk.engine.board import TALLY
+from streamrisk.engine.incremental.tables import TALLY
 from streamrisk.model.records import LimitAlert
 from tests.engine.desks import desk
 from tests.engine.oracle import state_after
@@ -46,10 +46,14 @@ def test_slack_bounds_the_move_of_every_scenario(seed):
             limit = watch.limits[gauge["first_limit"]]
             if gauge["mode"] == TALLY:
                 continue
-            pnl = valuation.pnl(limit.lens)[limit.node]
+            pnl = valuation.pnl(limit.scenario_set)[limit.node]
             if not gauge["dirty"]:
                 anchors[number] = pnl
             elif number in anchors:
-                assert np.abs(pnl - anchors[number]).max() <= gauge["slack"] + 1e-8, (limit.lens, limit.book, event)
+                assert np.abs(pnl - anchors[number]).max() <= gauge["slack"] + 1e-8, (
+                    limit.scenario_set,
+                    limit.book,
+                    event,
+                )
                 checked += 1
     assert checked > 1000

@@ -9,8 +9,8 @@ from skfolio.measures import cvar, value_at_risk
 from streamrisk.backtest.basel import rolling_counts
 from streamrisk.backtest.league import quantile_loss
 from streamrisk.backtest.score import score
-from streamrisk.engine.monitor import Monitor
-from streamrisk.engine.walk import walk
+from streamrisk.engine.engine import Engine
+from streamrisk.engine.offline.backtest import walk
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.clock import ClockSettings, FeedSettings
 from streamrisk.model.errors import InputError
@@ -81,7 +81,7 @@ def made_up(positions=LINEAR, clock=None, **risk):
 def streamed(setup):
     """The monitor after the history's bars have come as ticks, and the outcomes that it logged."""
     history = setup.history
-    monitor = Monitor(replace(setup, history=history.until(history.closes[WINDOW])))
+    monitor = Engine(replace(setup, history=history.until(history.closes[WINDOW])))
     for close, prices in zip(history.closes[WINDOW + 1 :].tolist(), history.prices[WINDOW + 1 :], strict=True):
         monitor.apply(Ticks.of((close, s, p) for s, p in zip(SYMBOLS, prices, strict=True) if np.isfinite(p)))
     monitor.apply(Ticks.of([(int(history.closes[-1]) + 10**9, "A", history.prices[-1, 0])]), FeedEnded())

@@ -4,7 +4,7 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.clock import ClockSettings
 from streamrisk.model.events import Ticks
@@ -70,7 +70,7 @@ class Run:
 
     def restart(self, setup=None):
         self.setup = setup or self.setup
-        self.monitor = Monitor(self.setup, self.stored, **self.options)
+        self.monitor = Engine(self.setup, self.stored, **self.options)
         return self.apply()
 
     def apply(self, *events):

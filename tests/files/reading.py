@@ -1,13 +1,13 @@
 """Short ways to write a file and to read it back."""
 
+from streamrisk.files.config.settings import load_settings
 from streamrisk.files.inspection import inspect_files
-from streamrisk.files.prices import read_prices
-from streamrisk.files.quotes.checks import check_history
-from streamrisk.files.settings import load_settings
-from streamrisk.files.ticks import stream_ticks
+from streamrisk.files.prices.checks import check_history
+from streamrisk.files.prices.history import read_prices
+from streamrisk.files.prices.ticks import stream_ticks
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.clock import ClockSettings
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.times import iso
 
 NEW_YORK = Calendar(ClockSettings())

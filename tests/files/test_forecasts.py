@@ -4,7 +4,7 @@ import pytest
 
 from streamrisk.files.forecasts import read_forecasts
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 
 
 @pytest.fixture

@@ -12,11 +12,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from streamrisk.files.instruments import read_instruments
-from streamrisk.files.positions import read_positions
-from streamrisk.files.ticks import stream_ticks
+from streamrisk.files.holdings.instruments import read_instruments
+from streamrisk.files.holdings.positions import read_positions
+from streamrisk.files.prices.ticks import stream_ticks
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from tests.files.reading import NEW_YORK, closes, inspect, ticks, warnings, write
 
 TEXT = "Date;Clôture\n12.03.2020;1.505,50 €\n13.03.2020;1.470,25 €\n"

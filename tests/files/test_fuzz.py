@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from streamrisk.files.instruments import read_instruments
-from streamrisk.files.positions import read_positions
-from streamrisk.files.settings import load_settings
+from streamrisk.files.config.settings import load_settings
+from streamrisk.files.holdings.instruments import read_instruments
+from streamrisk.files.holdings.positions import read_positions
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from tests.files.reading import NEW_YORK, inspect, read_history, ticks, write
 from tests.files.test_formats import FRAMES, workbook, zipped
 from tests.files.test_layouts import ONE_SYMBOL, TICKS, TWO_SYMBOLS

@@ -5,11 +5,11 @@ from datetime import date
 import pandas as pd
 import pytest
 
-from streamrisk.files.instruments import read_instruments
-from streamrisk.files.positions import read_positions
+from streamrisk.files.holdings.instruments import read_instruments
+from streamrisk.files.holdings.positions import read_positions
 from streamrisk.files.setup import load_setup, read_setup
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from tests.files.reading import by_symbol, inspect, settings_from, write
 
 LISTS = {

@@ -6,7 +6,7 @@ import pytest
 from msgspec import Struct
 from msgspec.structs import fields
 
-from streamrisk.files.settings import load_settings
+from streamrisk.files.config.settings import load_settings
 from streamrisk.files.setup import load_setup
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings

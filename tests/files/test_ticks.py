@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from streamrisk.files.ticks import stream_ticks
+from streamrisk.files.prices.ticks import stream_ticks
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import FileOptions
+from streamrisk.model.file_options import FileOptions
 from streamrisk.model.times import SECOND, iso
 from tests.files.reading import NEW_YORK, ticks, write
 

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrisk.files.wire import MAX_DAMAGED, MAX_NESTING, TickDecoder, decode_messages
-from streamrisk.files.wire_out import encode_ticks
 from streamrisk.model.connections import TickFields
 from streamrisk.model.events import Split, Ticks, Trade
 from streamrisk.model.settings import Settings
+from streamrisk.wire.json_ticks import MAX_DAMAGED, MAX_NESTING, TickDecoder, decode_instructions
+from streamrisk.wire.out import encode_ticks
 
 TICK = {"timestamp": "2013-10-07T13:30:00.123Z", "symbol": "IBM", "price": 182.1}
 INSTANT = pd.Timestamp(TICK["timestamp"]).value
@@ -136,7 +136,7 @@ def test_what_is_encoded_reads_back(fields, step):
 
 
 def test_instructions_are_read_by_their_type():
-    messages, letters = decode_messages(
+    messages, letters = decode_instructions(
         b'{"type": "trade", "id": "1", "symbol": "IBM", "quantity": 5}\n'
         b'{"type": "split", "id": "2", "symbol": "IBM", "ratio": 0}\n'
         b'{"type": "split", "id": "3", "symbol": "IBM", "ratio": 7, "timestamp": "2014-06-09T00:00:00Z"}'
@@ -168,7 +168,7 @@ def test_damaged_messages_never_raise_nor_touch_their_neighbours():
             at = chance.randrange(len(document))
             document[at : at + chance.randint(0, 2)] = chance.choice([*splices, b"%d" % chance.randrange(10)])
         assert_sound([bytes(document) for document in documents])
-        decode_messages(bytes(documents[0]))
+        decode_instructions(bytes(documents[0]))
 
 
 VALUES = st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.datetimes().map(datetime.isoformat)

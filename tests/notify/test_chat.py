@@ -1,7 +1,7 @@
 import asyncio
 import logging
 
-from streamrisk.model.records import Share
+from streamrisk.model.records import Contributor
 from tests.notify.doubles import MemoryOutbox, deliver_all, delivering, limit_alert, settings_with, until
 
 
@@ -10,7 +10,7 @@ def chat(inbox, path="", **more):
 
 
 def test_a_breach_is_told_in_words(inbox):
-    alert = limit_alert("a1", price=182.1, contributors=(Share("IBM", 61_000.0), Share("SPY", -4_000.25)))
+    alert = limit_alert("a1", price=182.1, contributors=(Contributor("IBM", 61_000.0), Contributor("SPY", -4_000.25)))
     deliver_all(chat(inbox), MemoryOutbox(alert))
     (message,) = inbox.accepted
     assert message["type"] == "failure"

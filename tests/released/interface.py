@@ -21,9 +21,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import streamrisk
 from streamrisk.cli.main import main
-from streamrisk.model.events import Message
+from streamrisk.model.events import Instruction
 from streamrisk.model.instruments import Instrument
-from streamrisk.model.records import Record
+from streamrisk.model.records import LogRecord
 from streamrisk.model.results import Snapshot
 from streamrisk.model.settings import Settings
 from tests.notify.doubles import Inbox
@@ -163,9 +163,9 @@ def _schema(name, kind, *, is_input):
 
 
 def schemas():
-    for name, kind in {"setting ": Settings, "instruction ": Message, "instruments file ": Instrument}.items():
+    for name, kind in {"setting ": Settings, "instruction ": Instruction, "instruments file ": Instrument}.items():
         yield from _schema(name, msgspec.inspect.type_info(kind), is_input=True)
-    for name, kind in {"record ": Record.__args__, "snapshot ": [Snapshot]}.items():
+    for name, kind in {"record ": LogRecord.__args__, "snapshot ": [Snapshot]}.items():
         for each in kind:
             event = "".join(f.default for f in msgspec.structs.fields(each) if f.name == "event")
             yield from _schema(name + event, msgspec.inspect.type_info(each), is_input=False)

@@ -18,7 +18,7 @@ import msgspec
 import pytest
 
 from streamrisk.files.setup import load_setup
-from streamrisk.model.events import Message
+from streamrisk.model.events import Instruction
 from streamrisk.service.run import open_monitor
 from streamrisk.store.backup import import_store
 from tests.notify.doubles import Inbox
@@ -47,7 +47,7 @@ async def record_after(folder, *feeds):
     async with open_monitor(load_setup(folder / "streamrisk.toml")) as runtime:
         for line in lines(folder, *feeds):
             if is_instruction(line):
-                await runtime.post_messages([msgspec.json.decode(line, type=Message)])
+                await runtime.post_instructions([msgspec.json.decode(line, type=Instruction)])
             else:
                 await runtime.post_ticks(line, None)
         logs = {log: (await runtime.read(log, None, 1_000)).rows for log in ("alerts", "outcomes")}

@@ -3,7 +3,7 @@ import io
 import pytest
 from rich.console import Console
 
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.model.events import Trade
 from streamrisk.model.limits import Limit
 from streamrisk.model.records import LimitAlert
@@ -20,7 +20,7 @@ def screen():
     holdings = {f"book{number:02}": {"AAA": 100} for number in range(57)}
     holdings |= {"zulu": {"AAA": 2_000_000}, MARKUP: {"AAA": 950}, "yankee": {"AAA": 1}}
     limits = (Limit(book="*", amount=float(worst_loss({"AAA": 100_000}))),)
-    monitor = Monitor(small_firm("unused", holdings, limits=limits, backtest=BacktestSettings()))
+    monitor = Engine(small_firm("unused", holdings, limits=limits, backtest=BacktestSettings()))
     monitor.apply(Trade(id="1", book="yankee", symbol="NEW", quantity=1))
     alerts = [record for record in monitor.drain().records if isinstance(record, LimitAlert)]
 

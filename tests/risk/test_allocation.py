@@ -88,7 +88,7 @@ def test_a_change_of_var_splits_into_the_roll_prices_and_trades():
 
     # A crash enters the window at the last close, so that the roll shows.
     prices = PRICES.mul(np.where(PRICES.index == PRICES.index[-1], 0.9, 1), axis=0)
-    monitor = streamrisk.Monitor(prices, QUANTITIES, **settings())
+    monitor = streamrisk.Engine(prices, QUANTITIES, **settings())
     monitor.ticks(pd.DataFrame({"timestamp": "2024-06-17T14:00:00Z", "symbol": ["AAA", "CCC"], "price": [115, 28.0]}))
     monitor.trade("BBB", 100)
     old, new, close = returns_of(prices.iloc[:-1]), returns_of(prices), prices.iloc[-1]

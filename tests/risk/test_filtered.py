@@ -3,7 +3,7 @@ import pytest
 from arch.univariate import GARCH
 
 from streamrisk.model.methods import RiskSettings
-from streamrisk.risk.measures import figures, measures_of
+from streamrisk.risk.measures.estimators import figures, measures_of
 
 
 def filtered(pnl, **settings):

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import streamrisk
-from streamrisk.engine.oneshot import assess
+from streamrisk.engine.offline.assess import assess
 from streamrisk.files.setup import read_setup
 from tests.files.reading import settings_from
 from tests.risk.markets import (

@@ -1,10 +1,10 @@
 import numpy as np
 
-from streamrisk.risk.spare import Spare
+from streamrisk.risk.scenarios.buffer_pool import BufferPool
 
 
 def test_memory_is_used_again_only_once_no_view_of_it_is_left():
-    spare = Spare()
+    spare = BufferPool()
     row = spare.matrix(4, 5)[2].T[1:]
     address = row.ctypes.data
     other = spare.matrix(4, 5)

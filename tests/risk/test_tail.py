@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamrisk.risk.tail import select_worst
+from streamrisk.risk.measures.tail import select_worst
 
 SHAPES = {
     "random": lambda random, size: random.standard_t(2, size),

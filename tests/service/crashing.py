@@ -7,7 +7,7 @@ import sys
 
 from streamrisk.cli.main import main
 from streamrisk.model.records import Outcome
-from streamrisk.service.figures import Figures
+from streamrisk.service.shard.snapshots import SnapshotCache
 from streamrisk.store.shards import ShardStore
 
 STEPS = ("applied", "half-sent", "sent", "written", "shown")
@@ -50,7 +50,7 @@ def arm(step):
         await commit(store, epoch, change)
         if step == "written":
             die()
-        Figures.show = lambda *_: asyncio.get_running_loop().call_soon(die)
+        SnapshotCache.show = lambda *_: asyncio.get_running_loop().call_soon(die)
         return None
 
     ShardStore.commit = deadly

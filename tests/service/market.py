@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from streamrisk.engine.monitor import Monitor
+from streamrisk.engine.engine import Engine
 from streamrisk.files.setup import load_setup
-from streamrisk.model.events import Message, Ticks
+from streamrisk.model.events import Instruction, Ticks
 from streamrisk.model.records import Alert, Outcome
 from streamrisk.model.times import iso
 from tests.servers.processes import wait_for
@@ -125,9 +125,9 @@ class Market:
 
     @cached_property
     def undisturbed(self):
-        monitor = Monitor(load_setup(self.config("undisturbed.toml")))
+        monitor = Engine(load_setup(self.config("undisturbed.toml")))
         for session in self.sessions:
-            monitor.apply(Ticks.of(session.rows), msgspec.convert(session.trade, Message))
+            monitor.apply(Ticks.of(session.rows), msgspec.convert(session.trade, Instruction))
         records = monitor.drain().records
         alerts, outcomes = ([each for each in records if isinstance(each, kind)] for kind in (Alert, Outcome))
         assert len(alerts) > 20, "the week is too calm to show a tick out of order"

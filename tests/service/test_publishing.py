@@ -5,7 +5,7 @@ import pytest
 
 from streamrisk.model.events import Ticks
 from streamrisk.model.times import DAY, SECOND
-from streamrisk.service import publishing
+from streamrisk.service import publisher as publishing
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.events import RemoveLimit, Trade
 from streamrisk.model.times import DAY, SECOND, iso
 from streamrisk.service.run import open_monitor
-from streamrisk.service.stored import read_store
+from streamrisk.service.shard.replica import read_store
 
 
 def running(config, work):
@@ -69,9 +69,9 @@ def test_a_refused_instruction_takes_its_request_with_it(market):
 
     async def work(runtime):
         with pytest.raises(InputError, match='id "2": There is no limit'):
-            await runtime.post_messages([trade, RemoveLimit(id="2", rule="none such")])
+            await runtime.post_instructions([trade, RemoveLimit(id="2", rule="none such")])
         before = value_of(await snapshot(runtime), "rates")
-        await runtime.post_messages([trade, trade])
+        await runtime.post_instructions([trade, trade])
         return before, value_of(await snapshot(runtime), "rates")
 
     assert running(market.config(), work) == (900 * 100, 1000 * 100)

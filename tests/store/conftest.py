@@ -4,7 +4,7 @@ import pytest
 
 from streamrisk.model.connections import RedisSettings
 from streamrisk.model.settings import Settings
-from streamrisk.store.meta import enter, open_link
+from streamrisk.store.meta import initialise_store, open_store
 
 
 @pytest.fixture
@@ -27,8 +27,8 @@ def using():
     """`using(settings, work)` awaits `work(link)` on the store of the settings."""
 
     async def use(settings, work):
-        async with open_link(settings, alone=True) as link:
-            await enter(link, settings)
+        async with open_store(settings, alone=True) as link:
+            await initialise_store(link, settings)
             return await work(link)
 
     return lambda settings, work: asyncio.run(use(settings, work))

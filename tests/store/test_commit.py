@@ -7,12 +7,12 @@ from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.records import DataAlert, DeadLetter
+from streamrisk.store.client import StoreUnreachableError
 from streamrisk.store.commit import FencedError
-from streamrisk.store.link import StoreAwayError
 from streamrisk.store.logs import StoredOutbox, log_length, read_log
-from streamrisk.store.meta import enter
+from streamrisk.store.meta import initialise_store
 from streamrisk.store.posts import chosen_offsets, known_posts
-from streamrisk.store.shards import MAX_DEAD_LETTERS, Commit, Head, ShardStore
+from streamrisk.store.shards import MAX_DEAD_LETTERS, Commit, ShardHead, ShardStore
 
 
 def alert(name):
@@ -44,7 +44,7 @@ def test_a_commit_holds_changes_of_any_size_and_outlasts_the_connection(either, 
 
     using(either, write)
     state = {"many": {"field 0": b"\0", "field 1": b"\1"}, "odd: name": {"": b""}}
-    assert using(either, read) == ((2, state), Head("first", 2, {"ticks:0": (7, 2)}), ["a"], {"key"})
+    assert using(either, read) == ((2, state), ShardHead("first", 2, {"ticks:0": (7, 2)}), ["a"], {"key"})
 
 
 def test_an_old_epoch_a_repeat_and_a_skipped_number_write_nothing(external, using):
@@ -68,7 +68,7 @@ def test_a_server_that_runs_out_of_memory_takes_all_of_a_commit_or_none(external
 
     async def work(link):
         store, number = await owned(link), 0
-        with pytest.raises(StoreAwayError, match="memory"):
+        with pytest.raises(StoreUnreachableError, match="memory"):
             for number in range(1, 100):
                 fields = {f"{number}.{n}": bytes(100) for n in range(2_500)}
                 await store.commit("first", Commit(number, {"s": fields}, [alert(str(number))]))
@@ -83,7 +83,7 @@ def test_a_key_of_another_program_stops_a_commit_before_its_first_write(external
     async def work(link):
         store = await owned(link)
         await link.call("SET", link.keys.log("alerts"), "in the way")
-        with pytest.raises(StoreAwayError, match="another program"):
+        with pytest.raises(StoreUnreachableError, match="another program"):
             await store.commit("first", Commit(1, {"s": {"f": b"1"}}, [alert("a")]))
         return await store.load()
 
@@ -130,7 +130,7 @@ def test_a_receiver_of_a_new_store_starts_at_the_start_and_a_later_one_at_the_en
     async def work(link):
         store, outbox = await owned(link), StoredOutbox(link, lambda: "first")
         await store.commit("first", Commit(1, {}, [alert("a"), alert("b")]))
-        await enter(link, replace(external, receivers=(first, later)))
+        await initialise_store(link, replace(external, receivers=(first, later)))
         assert await outbox.waiting("later", 10, 0.01) == []
         assert await outbox.waiting("first", 1, 1) == [("1", alert("a"))]
         await outbox.settle("first", "1", {"x": b"1", "y": b"2"})

@@ -5,8 +5,8 @@ import pytest
 from streamrisk.model.connections import RedisSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
-from streamrisk.store.link import StoreRefusedError, weaknesses
-from streamrisk.store.meta import open_link, read_meta
+from streamrisk.store.client import StoreRefusedError, weaknesses
+from streamrisk.store.meta import open_store, read_meta
 from tests.servers.certificates import Certificates
 from tests.servers.redis_server import RedisServer
 
@@ -60,9 +60,9 @@ def test_the_embedded_server_syncs_each_write_and_has_no_port_however_deep_its_f
 def test_a_reader_joins_the_embedded_server_and_a_second_writer_is_refused(embedded, using):
     async def work(_):
         with pytest.raises(InputError, match="in use by another"):
-            async with open_link(embedded, alone=True):
+            async with open_store(embedded, alone=True):
                 pass
-        async with open_link(embedded, alone=False) as link:
+        async with open_store(embedded, alone=False) as link:
             return await read_meta(link)
 
     assert using(embedded, work)["format"] == "1"

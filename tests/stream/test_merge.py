@@ -8,17 +8,17 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from streamrisk.files.wire import TickDecoder
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import Ticks
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import DAY, MINUTE, SECOND, iso
-from streamrisk.stream.chunks import BATCH_BYTES, START, Batch, decode_batch, encode_batches
-from streamrisk.stream.lanes import GapError
-from streamrisk.stream.merge import Merger
-from streamrisk.stream.records import Post, with_instructions, with_ticks
-from streamrisk.stream.sources import Source
+from streamrisk.stream.batches import BATCH_BYTES, START, Batch, decode_batch, encode_batches
+from streamrisk.stream.ingest.cursor import PartitionCursor
+from streamrisk.stream.ingest.decode import RequestMeta, with_instructions, with_ticks
+from streamrisk.stream.merge.buffer import GapError
+from streamrisk.stream.merge.merger import Merger
+from streamrisk.wire.json_ticks import TickDecoder
 
 KAFKA = KafkaSettings(events_topic="events", patience="3s", idle_after="250ms")
 DECODER = TickDecoder(Settings())
@@ -50,7 +50,7 @@ class Stream:
 
     def restart_ingest(self):
         names = {partition: ("events", 0) if partition == EVENTS else ("ticks", partition) for partition in self.logs}
-        self.sources = {p: Source(t, n, [self.offsets.get(f"{t}:{n}", START)]) for p, (t, n) in names.items()}
+        self.sources = {p: PartitionCursor(t, n, [self.offsets.get(f"{t}:{n}", START)]) for p, (t, n) in names.items()}
 
     def put(self, partition, *messages):
         log = self.logs[partition]
@@ -176,7 +176,7 @@ def test_a_posted_trade_keeps_its_place_among_the_ticks_in_a_rebuild():
     stream = Stream(1)
     stream.put(0, tick(PAST, "before"))
     stream.put(EVENTS, trade("trade"))
-    stream.posts[0] = Post(after=stream.ends())
+    stream.posts[0] = RequestMeta(after=stream.ends())
     stream.put(0, tick(PAST, "after"))
     assert stream.read() == ["before", "trade", "after"]
 

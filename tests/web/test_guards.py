@@ -5,9 +5,9 @@ import pytest
 from aiohttp.test_utils import make_mocked_request
 
 from streamrisk.model.connections import ServerSettings
-from streamrisk.web.bodies import MAX_JSON_BODY
-from streamrisk.web.guards import Guard
-from streamrisk.web.replies import RefusedError
+from streamrisk.web.http.access import AccessControl
+from streamrisk.web.http.bodies import MAX_JSON_BODY
+from streamrisk.web.http.replies import RefusedError
 from tests.web.monitors import tick
 
 UNHELD = tick(1, symbol="ZZZ")
@@ -20,7 +20,7 @@ def verdict(server, method, path="/api/v1/ticks", **headers):
         return 200
 
     try:
-        return asyncio.run(Guard(server).admit(make_mocked_request(method, path, headers), admitted))
+        return asyncio.run(AccessControl(server).admit(make_mocked_request(method, path, headers), admitted))
     except RefusedError as error:
         return error.status
 

@@ -3,7 +3,7 @@ import io
 
 import pytest
 
-from streamrisk.web import logs
+from streamrisk.web.api import logs
 from tests.web.monitors import BACKFILLED, PRICES, pages, tick
 
 

@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from scipy.stats import chi2
 
 from streamrisk.model.connections import KafkaSettings
-from streamrisk.model.records import Share
+from streamrisk.model.records import Contributor
 from streamrisk.model.results import (
     BookRow,
     Contributors,
@@ -25,7 +25,7 @@ from streamrisk.model.results import (
 from streamrisk.model.series import Series
 from streamrisk.model.settings import BacktestSettings, Settings
 from streamrisk.web.backend import Health, NotReadyError
-from streamrisk.web.metrics import Metrics
+from streamrisk.web.metrics.collector import Metrics
 from tests.servers.processes import program
 
 MODEL = {"book": "firm", "method": "historical", "confidence": 0.95}
@@ -58,7 +58,7 @@ def snapshot(book="firm", **changes):
         books=(BookRow(**{field.name: 1.0 for field in fields(BookRow)} | {"book": book, "beta": None}),),
         limits=(LimitStatus(**model, **limit, value=104.5, utilisation=1.045, state="breach"),),
         stress=(StressRow(book=book, scenario="crash", loss=400.0),),
-        contributors=(Contributors(**model, top=(Share("IBM", 150.0), Share("SPY", -19.75))),),
+        contributors=(Contributors(**model, top=(Contributor("IBM", 150.0), Contributor("SPY", -19.75))),),
         zones=(ZoneRow(**model, **last, observations=1043, exceptions=57, zone="green"),),
     )
     return replace(whole, **changes)

@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
 from streamrisk.model.results import RiskRow
-from streamrisk.web.trail import Trail
+from streamrisk.web.page.var_history import VarHistory
 
 
 def snapshots(second, **var_by_book):
@@ -13,7 +13,7 @@ def snapshots(second, **var_by_book):
 
 
 def test_a_long_trail_stays_bounded_and_keeps_its_peak():
-    trail = Trail()
+    trail = VarHistory()
     for second in range(20_000):
         trail.add(snapshots(second, firm=999 if second == 1_234 else second % 7), second)
     columns = trail.of("firm", "historical", 0.99)
@@ -23,7 +23,7 @@ def test_a_long_trail_stays_bounded_and_keeps_its_peak():
 
 
 def test_a_figure_that_is_unknown_or_not_yet_there_is_a_gap_and_one_that_rests_adds_nothing():
-    trail = Trail()
+    trail = VarHistory()
     for second, figures in enumerate([{"a": 1}, {"a": 1}, {"a": None, "b": 5}, {"a": 2, "b": 5}]):
         trail.add(snapshots(second, **figures), second)
     assert trail.of("a", "historical", 0.99)["var"] == [1, None, 2]

@@ -12,7 +12,7 @@ from streamrisk.files.grids.arrow import Column, texts_of
 from streamrisk.files.grids.grid import Grid
 from streamrisk.model.arrays import IntArray
 from streamrisk.model.errors import InputError
-from streamrisk.model.layout import DecimalMark, FileOptions
+from streamrisk.model.file_options import DecimalMark, FileOptions
 
 # Of two styles that read as many cells, the earlier one is meant.
 _STYLES: tuple[Style, ...] = ("ymd", "dmy", "mdy", "epoch", "serial")

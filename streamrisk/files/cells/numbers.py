@@ -13,7 +13,7 @@ from streamrisk.files.cells.vocabulary import CURRENCY_CODES
 from streamrisk.files.grids.arrow import Column, as_text, distinct, present, take, truths, values
 from streamrisk.files.grids.grid import tidy
 from streamrisk.model.arrays import BoolArray, FloatArray
-from streamrisk.model.layout import DecimalMark
+from streamrisk.model.file_options import DecimalMark
 
 _GAP = re.compile(
     r"[-.–—?*]*|null|none|nil|nan|-nan|nat|<na>|n[./]? ?[adcv]\.?|k\. ?a\.|\\n|missing|no data|holiday|closed|#.*",

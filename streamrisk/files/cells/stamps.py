@@ -12,7 +12,7 @@ from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from streamrisk.files.cells.vocabulary import plain
-from streamrisk.model.layout import DateOrder
+from streamrisk.model.file_options import DateOrder
 
 Span = tuple[int, int]
 Style = DateOrder | Literal["epoch", "serial"]

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamrisk.files.grids.arrow import Column, from_texts, texts_of
 from streamrisk.model.arrays import IntArray
-from streamrisk.model.layout import DecimalMark
+from streamrisk.model.file_options import DecimalMark
 
 BLOCK_CELLS = 1 << 18
 _HEAD_ROWS = 150

@@ -1,0 +1,137 @@
+"""The three sources of a backtest: a history, the live store, and another system's forecasts."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from msgspec import json, structs
+
+from streamrisk.engine.offline.assess import assess
+from streamrisk.engine.offline.backtest import walk
+from streamrisk.engine.views.view import View
+from streamrisk.files.forecasts import read_forecasts
+from streamrisk.model.books import lineage
+from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.history import History
+from streamrisk.model.methods import RiskSettings
+from streamrisk.model.records import AuditEntry, Outcome
+from streamrisk.model.results import Contribution
+from streamrisk.model.series import Series
+from streamrisk.model.settings import Settings
+from streamrisk.model.setup import Setup
+from streamrisk.report.backtest_data import BacktestData, BookNow
+from streamrisk.risk.instruments.reference_data import ReferenceData
+
+
+def from_history(
+    setup: Setup, chosen: Collection[str], progress: Callable[[float], None] | None, *, full: bool
+) -> BacktestData:
+    """`chosen` are the `[risk]` keys that the caller set, to which no limit adds. `full` adds what a report needs."""
+    if {"methods", "confidence"} & set(chosen):
+        setup = replace(setup, settings=structs.replace(setup.settings, limits=()))
+    settings, record = setup.settings, walk(setup, progress)
+    view = assess(setup) if full else None
+    return BacktestData(
+        source=f"Fixed positions through the price history, with a window of {settings.risk.window:,} bars",
+        currency=settings.currency,
+        window=settings.backtest.window,
+        record=record,
+        clock=settings.clock,
+        books=dict(_books(view, setup, setup.history)) if view else {},
+        warnings=[*(view.warnings if view else ()), *_gaps(record)],
+        file_warnings=setup.warnings,
+    )
+
+
+def from_store(setup: Setup, chosen: Collection[str], *, full: bool) -> BacktestData:
+    """The methods and levels are those on record, or of them the `chosen`."""
+    from streamrisk.service.shard.replica import read_store
+
+    live = read_store(setup, ("outcomes", "audit") if full else ())
+    record = _narrowed([series for view in live.views for series in view.series()], setup.settings.risk, chosen)
+    # Nearly all of the log is no exception, and need not be decoded.
+    flagged = (row for row in live.logs.get("outcomes", ()) if b'"exception":true' in row)
+    audit = (json.decode(row, type=AuditEntry) for row in live.logs.get("audit", ()))
+    empty = [] if record else ["The store has no outcome yet. The first comes at the next close."]
+    return BacktestData(
+        source="The live monitor’s record",
+        currency=setup.settings.currency,
+        window=setup.settings.backtest.window,
+        record=record,
+        clock=setup.settings.clock,
+        books={name: now for view in live.views if full for name, now in _books(view, setup, view.history())},
+        exceptions=[json.decode(row, type=Outcome) for row in flagged],
+        comments=[entry for entry in audit if entry.action == "comment"],
+        warnings=[*empty, *_gaps(record)],
+    )
+
+
+def from_forecasts(path: Path, settings: Settings, chosen: Collection[str]) -> BacktestData:
+    """A single confidence level in the settings stands in for a column of them."""
+    risk = settings.risk
+    level = risk.confidence[0] if len(risk.confidence) == 1 else None
+    record, warnings = read_forecasts(path, settings.files, confidence=level, horizon=risk.horizon)
+    record = _narrowed(record, risk, chosen)
+    return BacktestData(
+        source=f"The forecasts in {path.name}",
+        currency="",
+        window=settings.backtest.window,
+        record=record,
+        warnings=[*warnings, *_gaps(record)],
+    )
+
+
+def of_book(evidence: BacktestData, book: str) -> BacktestData:
+    known = [*evidence.books, *(series.book for series in evidence.record)]
+    if known and book not in known:
+        raise InputError(f'There is no book "{book}".{did_you_mean(book, known) or " Leave out --book to see them."}')
+    return replace(
+        evidence,
+        record=[series for series in evidence.record if series.book == book],
+        books={name: now for name, now in evidence.books.items() if name == book},
+    )
+
+
+def _narrowed(record: list[Series], risk: RiskSettings, chosen: Collection[str]) -> list[Series]:
+    kept = [
+        series
+        for series in record
+        if ("methods" not in chosen or series.method in risk.methods)
+        and ("confidence" not in chosen or series.confidence in risk.confidence)
+    ]
+    if record and not kept:
+        held = ", ".join(dict.fromkeys(f"{series.method} at {series.confidence:g}" for series in record))
+        raise InputError(f"The record has no such method and confidence level. Choose among {held}.")
+    return kept
+
+
+def _gaps(record: Sequence[Series]) -> Iterator[str]:
+    lacking: dict[tuple[str, str], tuple[int, int]] = {}
+    for series in record:
+        if count := int(np.isnan(series.var + series.pnl).sum()):
+            lacking.setdefault((series.book, series.method), (count, len(series.dates)))
+    for (book, method), (count, total) in lacking.items():
+        yield f'"{book}" lacks its {method} VaR or its P&L in {count:,} of {total:,} outcomes. The tests skip those.'
+
+
+def _books(view: View, setup: Setup, history: History) -> Iterator[tuple[str, BookNow]]:
+    reference = ReferenceData(setup.instruments, setup.settings.currency, history.symbols)
+    for book in view.book_names:
+        risk, ranked = view.risk(book), sorted(view.allocate(book), key=lambda part: -abs(part.contribution))
+        parts: dict[tuple[str, float], list[Contribution]] = {(row.method, row.confidence): [] for row in risk}
+        for part in ranked:
+            parts[part.method, part.confidence].append(part)
+        weightiest = (part.symbol for part in ranked if part.symbol)
+        # A book without figures has no contributions to name what it holds.
+        filed = (position.symbol for position in setup.positions if not ranked and book in lineage(position.book))
+        needed = (factor for symbol in dict.fromkeys([*weightiest, *filed]) for factor in reference.needs([symbol]))
+        now = BookNow(
+            risk=risk,
+            parts=parts,
+            stress=view.stress(book),
+            worst=view.worst(book),
+            history=history,
+            factors=[factor for factor in dict.fromkeys(needed) if factor in reference.quoted],
+        )
+        yield book, now

@@ -1,0 +1,1 @@
+"""The compiled fast path, which evaluates every limit after every tick."""

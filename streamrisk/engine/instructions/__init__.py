@@ -1,0 +1,1 @@
+"""What each instruction checks and does."""

@@ -1,0 +1,1 @@
+"""Tick validation, the event-time clock, and the prices that result."""

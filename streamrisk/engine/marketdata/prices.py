@@ -1,0 +1,158 @@
+"""Prices and the rolling window, as the engine keeps and stores them."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+from msgspec import json
+
+from streamrisk.engine.changeset import ChangeSet
+from streamrisk.model.arrays import BoolArray, FloatArray
+from streamrisk.model.history import History
+from streamrisk.model.records import Stored
+from streamrisk.model.times import MIN_TIME
+from streamrisk.risk.market.window import Market, Window
+from streamrisk.risk.scenarios.generator import FullHistory
+
+
+class FilledHistory:
+    """A history with prices carried over gaps, and without the bars in which none of `needed` has a price."""
+
+    def __init__(self, history: History, needed: Iterable[str]) -> None:
+        self.symbols = history.symbols
+        self.columns = {symbol: column for column, symbol in enumerate(history.symbols)}
+        prices, known = history.prices, np.isfinite(history.prices)
+        if not known.all():
+            latest = np.maximum.accumulate(np.where(known, np.arange(len(history))[:, None], 0), axis=0)
+            prices = np.take_along_axis(np.where(known, prices, np.nan), latest, axis=0)
+        wanted = [self.columns[symbol] for symbol in needed if symbol in self.columns]
+        kept = (known[:, wanted] if wanted else known).any(axis=1)
+        self.closes, self.prices = history.closes[kept], np.ascontiguousarray(prices[kept], np.float64)
+
+    def __len__(self) -> int:
+        return len(self.closes)
+
+    def window(self, end: int, bars: int) -> Window:
+        """The returns of at most `bars` bars before row `end`."""
+        start = max(1, end - bars)
+        end = max(start, end)
+        return Window.between(self.closes[start:end], self.prices[start - 1 : end - 1], self.prices[start:end])
+
+    @cached_property
+    def past(self) -> FullHistory:
+        return FullHistory(self.columns, self.window(len(self), len(self)))
+
+
+class MarketPrices:
+    """Symbols are only ever added. `bars` holds one bar more than the window, to explain the last roll."""
+
+    def __init__(self, history: FilledHistory, rows: int, size: int) -> None:
+        """At the close of the history's first `rows` rows."""
+        self._size = size
+        self.columns = dict(history.columns)
+        self.close = int(history.closes[rows - 1]) if rows else MIN_TIME
+        self.last = history.prices[rows - 1].copy() if rows else np.full(len(self.columns), np.nan)
+        self.closes, self.opens = self.last.copy(), self.last.copy()
+        self._set_bars(history.window(rows, size + 1))
+        self._saved_bars: set[int] = set()
+        self._rewrite = self._unsaved = True
+
+    @classmethod
+    def restored(cls, stored: Stored, history: FilledHistory, size: int) -> "MarketPrices":
+        """The store stands. The history fills in only what it lacks: new symbols, and older bars."""
+        self, saved = cls(history, 0, size), stored["market"]
+        self.columns = {symbol: column for column, symbol in enumerate(json.decode(saved["symbols"]))}
+        self.close = int(saved["close"])
+        self.closes, self.opens = np.frombuffer(saved["closes"]).reshape(2, -1).copy()
+        self.last = self.closes.copy()
+        rows = sorted(
+            (int(close), np.frombuffer(row).reshape(2, -1)) for close, row in stored.get("window", {}).items()
+        )
+        tables = np.full((2, len(rows), len(self.columns)), np.nan)
+        for place, (_, row) in enumerate(rows):
+            tables[:, place, : row.shape[1]] = row
+        self._set_bars(Window(np.array([close for close, _ in rows], np.int64), *tables))
+        self._saved_bars, self._rewrite = {close for close, _ in rows}, False
+        if self.close == MIN_TIME and len(history):
+            # It was still warming up in its first bar, and has now been given a history.
+            self.close, self.opens = int(history.closes[-1]), self.closes.copy()
+        self.track(history.symbols)
+        self._fill_from(history)
+        return self
+
+    def _fill_from(self, history: FilledHistory) -> None:
+        end = int(np.searchsorted(history.closes, self.close, side="right"))
+        if not end:
+            return
+        places = [self.columns[symbol] for symbol in history.symbols]
+        for prices in (self.closes, self.opens, self.last):
+            prices[places] = np.where(np.isnan(prices[places]), history.prices[end - 1], prices[places])
+        known, bars = history.window(end, 2 * self._size + 2), self.bars
+        older = known.closes[known.closes < (bars.closes[0] if len(bars) else self.close + 1)]
+        blank = np.full((len(older), len(self.columns)), np.nan)
+        bars = (Window(older, blank, blank) + bars)[-self._size - 1 :]
+        _, here, there = np.intersect1d(bars.closes, known.closes, return_indices=True)
+        cells = np.ix_(here, np.array(places))
+        lacking = np.isnan(bars.changes[cells]) & ~np.isnan(known.changes[there])
+        for table, source in ((bars.returns, known.returns), (bars.changes, known.changes)):
+            table[cells] = np.where(lacking, source[there], table[cells])
+        self._set_bars(bars)
+        self._rewrite = bool(lacking.any())
+
+    def _set_bars(self, bars: Window) -> None:
+        self.bars = bars[-self._size - 1 :]
+        self.window = self.bars[-self._size :]
+
+    def track(self, symbols: Iterable[str]) -> None:
+        new = [symbol for symbol in dict.fromkeys(symbols) if symbol not in self.columns]
+        if new:
+            self.columns = self.columns | {symbol: len(self.columns) + place for place, symbol in enumerate(new)}
+            blank = np.full(len(new), np.nan)
+            self.last, self.closes, self.opens = (np.append(old, blank) for old in (self.last, self.closes, self.opens))
+            self._set_bars(self.bars.widened(len(self.columns)))
+            self._unsaved = True
+
+    def open_at(self, column: int, price: float) -> None:
+        """Gives a symbol that has no close something for its P&L to count from."""
+        if np.isnan(self.opens[column]):
+            self.opens[column], self._unsaved = price, True
+
+    def adjust_close(self, column: int, ratio: float, less: float, *, absolute: bool) -> None:
+        """Returns need no change for a split, but the window's `absolute` shocks do."""
+        for prices in (self.closes, self.opens):
+            prices[column] = prices[column] / ratio - less
+        if ratio != 1 and absolute:
+            changes = self.bars.changes.copy()
+            changes[:, column] /= ratio
+            self._set_bars(Window(self.bars.closes, self.bars.returns, changes))
+            self._rewrite = True
+        self._unsaved = True
+
+    def roll(self, close: int, unknown: BoolArray | bool = False) -> None:
+        """The `unknown` symbols get a gap, where a price that stands would give a return of zero."""
+        if not np.isnan(self.closes).all():
+            after = np.where(unknown, np.nan, self.last)
+            self._set_bars(self.bars + Window.between(np.array([close]), self.closes[None], after[None]))
+        self.close, self.closes, self.opens = close, self.last.copy(), self.last.copy()
+        self._unsaved = True
+
+    def market(self, prices: FloatArray | None = None) -> Market:
+        """Does not change when this does."""
+        return Market(
+            self.columns, (self.last if prices is None else prices).copy(), self.opens.copy(), self.window, self.close
+        )
+
+    def save(self, log: ChangeSet) -> None:
+        """The last prices are the feed's to save."""
+        if not self._unsaved:
+            return
+        log.write("market", "symbols", json.encode(list(self.columns)))
+        log.write("market", "close", b"%d" % self.close)
+        log.write("market", "closes", self.closes.tobytes() + self.opens.tobytes())
+        closes = self.bars.closes.tolist()
+        for close in self._saved_bars.difference(closes):
+            log.write("window", str(close), None)
+        for row, close in enumerate(closes):
+            if self._rewrite or close not in self._saved_bars:
+                log.write("window", str(close), self.bars.returns[row].tobytes() + self.bars.changes[row].tobytes())
+        self._saved_bars, self._rewrite, self._unsaved = set(closes), False, False

@@ -1,0 +1,1 @@
+"""Forecasts, and the outcomes that test them."""

@@ -1,0 +1,145 @@
+"""Forecasts that are frozen and wait for their outcome."""
+
+from collections.abc import Collection, Mapping
+from functools import cached_property
+
+import numpy as np
+from msgspec import Struct, msgpack
+from msgspec.structs import replace
+
+from streamrisk.engine.changeset import ChangeSet
+from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.methods import RiskSettings
+from streamrisk.model.records import Contributor, Stored
+from streamrisk.risk.portfolio.valuation import Valuation
+
+_CAUSES = 5
+
+
+class StoredForecast(Struct, frozen=True, dict=True):
+    """Arrays are stored as little-endian bytes."""
+
+    close: int
+    horizon: int
+    books: tuple[str, ...]
+    methods: tuple[str, ...]
+    levels: tuple[float, ...]
+    figures: bytes  # books × methods × levels × (VaR, ES)
+    reasons: dict[int, str]  # for the figures that are NaN, by their flat place
+    unpriced: tuple[int, ...]  # books
+    symbols: tuple[str, ...]
+    holdings: bytes  # for each position of each book: the book's place and the symbol's, in two rows
+    quantities: bytes
+
+    @cached_property
+    def positions(self) -> tuple[IntArray, IntArray, FloatArray]:
+        books, symbols = np.frombuffer(self.holdings, "<i4").reshape(2, -1)
+        return books, symbols, np.frombuffer(self.quantities, "<f8")
+
+
+class Forecast:
+    """`moves` is what one unit of each symbol has gained since it was frozen, and `actual` what each book has."""
+
+    def __init__(self, frozen: StoredForecast, accrued: bytes | None = None) -> None:
+        self.frozen = frozen
+        values = np.frombuffer(accrued).copy() if accrued else np.zeros(1 + len(frozen.symbols) + len(frozen.books))
+        self._values = values
+        self.moves, self.actual = values[1 : 1 + len(frozen.symbols)], values[1 + len(frozen.symbols) :]
+
+    @property
+    def age(self) -> int:
+        return int(self._values[0])
+
+    def accrue(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> bytes:
+        self._values[0] += 1
+        self.moves += [moves.get(symbol, 0.0) for symbol in self.frozen.symbols]
+        self.actual += [actual.get(book, 0.0) for book in self.frozen.books]
+        return self.accrued()
+
+    def accrued(self) -> bytes:
+        return self._values.tobytes()
+
+    @cached_property
+    def _gains(self) -> FloatArray:
+        _, symbols, quantities = self.frozen.positions
+        return quantities * self.moves[symbols]
+
+    def pnl(self) -> FloatArray:
+        """By book, once it is due."""
+        pnl = np.bincount(self.frozen.positions[0], self._gains, len(self.frozen.books)).astype(np.float64)
+        pnl[list(self.frozen.unpriced)] = np.nan
+        return pnl
+
+    def causes(self, book: int) -> tuple[Contributor, ...]:
+        books, symbols, _ = self.frozen.positions
+        start, end = np.searchsorted(books, (book, book + 1))
+        worst = start + np.argsort(self._gains[start:end], kind="stable")[:_CAUSES]
+        gains = self._gains
+        return tuple(Contributor(self.frozen.symbols[symbols[at]], float(gains[at])) for at in worst if gains[at] < 0)
+
+
+class Forecasts:
+    def __init__(self, stored: Stored, log: ChangeSet) -> None:
+        self._log = log
+        accrued = stored.get("accrued", {})
+        found = [
+            Forecast(msgpack.decode(frozen, type=StoredForecast), accrued.get(key))
+            for key, frozen in stored.get("forecasts", {}).items()
+        ]
+        self.waiting = sorted(found, key=lambda forecast: forecast.frozen.close)
+
+    def freeze(self, valuation: Valuation, risk: RiskSettings) -> None:
+        tree = valuation.tree
+        figures = np.stack([valuation.figures(method)[:, :, :2] for method in risk.methods], axis=1)
+        lacking = np.isnan(figures[..., 0])
+        reasons = {
+            flat: valuation.why_not(risk.methods[method], node, level).detail
+            for flat, (node, method, level) in zip(
+                np.flatnonzero(lacking).tolist(), np.argwhere(lacking).tolist(), strict=True
+            )
+        }
+        held = tree.quantities != 0
+        frozen = StoredForecast(
+            *(
+                valuation.market.close,
+                risk.horizon,
+                tree.names,
+                risk.methods,
+                risk.confidence,
+                figures.tobytes(),
+                reasons,
+            ),
+            *(tuple(valuation.price_coverage.missing), valuation.layout.symbols),
+            np.array([tree.nodes[held], tree.instruments[held]], "<i4").tobytes(),
+            tree.quantities[held].tobytes(),
+        )
+        self.waiting.append(Forecast(frozen))
+        self._log.write("forecasts", str(frozen.close), msgpack.encode(frozen))
+
+    def accrue(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> Forecast | None:
+        """Adds one bar, and gives up the forecast that it completes."""
+        for forecast in self.waiting:
+            self._log.write("accrued", str(forecast.frozen.close), forecast.accrue(moves, actual))
+        due = self.waiting and self.waiting[0].age >= self.waiting[0].frozen.horizon
+        return self.drop_oldest() if due else None
+
+    def drop_oldest(self) -> Forecast:
+        forecast = self.waiting.pop(0)
+        for section in ("forecasts", "accrued"):
+            self._log.write(section, str(forecast.frozen.close), None)
+        return forecast
+
+    def symbols(self) -> set[str]:
+        """Those in which a forecast has a position."""
+        frozen = [forecast.frozen for forecast in self.waiting]
+        return {each.symbols[place] for each in frozen for place in np.unique(each.positions[1]).tolist()}
+
+    def split(self, symbols: Collection[str], ratio: float) -> None:
+        for forecast in self.waiting:
+            frozen = forecast.frozen
+            scale = np.array([ratio if symbol in symbols else 1.0 for symbol in frozen.symbols])
+            _, places, quantities = frozen.positions
+            forecast.frozen = replace(frozen, quantities=(quantities * scale[places]).tobytes())
+            forecast.moves /= scale
+            self._log.write("forecasts", str(frozen.close), msgpack.encode(forecast.frozen))
+            self._log.write("accrued", str(frozen.close), forecast.accrued())

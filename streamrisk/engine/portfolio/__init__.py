@@ -1,0 +1,1 @@
+"""Positions, and what trades, corporate actions and closes do to them."""

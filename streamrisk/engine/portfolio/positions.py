@@ -1,0 +1,113 @@
+"""What each book holds, held at the last close, and paid for the difference."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from decimal import Decimal
+
+from msgspec import Struct, json
+from msgspec.structs import replace
+
+from streamrisk.engine.changeset import ChangeSet, alert_id
+from streamrisk.model.books import lineage
+from streamrisk.model.instruments import Position
+from streamrisk.model.records import Stored
+from streamrisk.risk.portfolio.tree import Holdings
+
+
+class LastChange(Struct, frozen=True, array_like=True):
+    at: int
+    restated: bool = False  # by a snapshot
+
+
+class Book(Struct, frozen=True, omit_defaults=True):
+    held: dict[str, float]
+    opening: dict[str, float] | None = None  # at the last close; None while there has been no change
+    carry: float = 0.0  # what the bar's trades gained, had they been valued at the last close
+    dealt: dict[str, LastChange] = {}  # each symbol's last change in this bar
+    filed: str = ""  # a digest of its rows in the positions file, when they were last applied
+    dropped: bool = False  # from that file
+
+
+def digest(rows: Iterable[Position]) -> str:
+    return alert_id(sorted(repr((row.symbol, row.quantity, row.value, row.weight)) for row in rows))
+
+
+class Positions:
+    """A closed position stays, with quantity zero, until no forecast needs it."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.books = {name: json.decode(book, type=Book) for name, book in sorted(stored.get("positions", {}).items())}
+        self._unsaved: set[str] = set()
+
+    def holdings(self) -> Holdings:
+        return {name: book.held for name, book in self.books.items()}
+
+    def held(self, name: str) -> dict[str, float]:
+        return self.books[name].held if name in self.books else {}
+
+    def opening(self) -> Holdings:
+        return {name: book.held if book.opening is None else book.opening for name, book in self.books.items()}
+
+    def carries(self) -> dict[str, float]:
+        return {name: book.carry for name, book in self.books.items() if book.carry}
+
+    def put(self, name: str, book: Book) -> None:
+        self.books[name] = book
+        self._unsaved.add(name)
+
+    def change(self, name: str, quantities: Mapping[str, float], carry: float, dealt: LastChange) -> None:
+        old = self.books.get(name, Book({}))
+        opening = old.held if old.opening is None else old.opening
+        held, stamps = old.held | dict(quantities), old.dealt | dict.fromkeys(quantities, dealt)
+        self.put(name, replace(old, held=held, opening=opening, carry=old.carry + carry, dealt=stamps))
+
+    def totals(self, name: str, symbol: str) -> dict[str, float]:
+        """The quantity of `symbol` in each node that the book counts in."""
+        holders = [(f"{other}/", book.held[symbol]) for other, book in self.books.items() if symbol in book.held]
+        return {node: math.fsum(q for other, q in holders if other.startswith(f"{node}/")) for node in lineage(name)}
+
+    def split(self, symbols: Collection[str], ratio: float) -> None:
+        def scaled(held: dict[str, float]) -> dict[str, float]:
+            return {symbol: quantity * ratio if symbol in symbols else quantity for symbol, quantity in held.items()}
+
+        for name, book in list(self.books.items()):
+            if any(symbol in book.held for symbol in symbols):
+                self.put(name, replace(book, held=scaled(book.held), opening=book.opening and scaled(book.opening)))
+
+    def split_late(self, symbol: str, ratio: float, at: int, old_gain: float, new_gain: float) -> None:
+        """As `split`, but where a book has dealt in the symbol since `at`, this bar's deals are in new shares already.
+
+        The gains are a unit's since the close, before and after that close was adjusted.
+        """
+        late = {name: book for name, book in self.books.items() if book.dealt.get(symbol, LastChange(at)).at > at}
+        self.split([symbol], ratio)
+        for name, book in late.items():
+            held, opened = book.held[symbol], (book.opening or {}).get(symbol, 0.0)
+            now = held if book.dealt[symbol].restated else held + opened * (ratio - 1)
+            carry = book.carry + (held - opened) * old_gain - (now - opened * ratio) * new_gain
+            self.put(name, replace(self.books[name], held=book.held | {symbol: now}, carry=carry))
+
+    def roll(self, needed: Collection[str], lapsed: set[str]) -> bool:
+        """Starts a new bar, and says whether a position changed. `needed` symbols stay, and `lapsed` ones close."""
+        went = False
+        for name, book in list(self.books.items()):
+            ended = lapsed.intersection(book.held) if lapsed else lapsed
+            if book.opening is None and not book.dropped and not ended and all(book.held.values()):
+                continue
+            held = book.held | dict.fromkeys(ended, 0.0)
+            held = {symbol: quantity for symbol, quantity in held.items() if quantity or symbol in needed}
+            self.put(name, replace(book, held=held, opening=None, carry=0.0, dealt={}))
+            if book.dropped and not held:
+                del self.books[name]
+            went |= held != book.held or name not in self.books
+        return went
+
+    def save(self, log: ChangeSet) -> None:
+        for name in sorted(self._unsaved):
+            log.write("positions", name, json.encode(self.books[name]) if name in self.books else None)
+        self._unsaved.clear()
+
+
+def added(held: float, traded: float) -> float:
+    """In decimals, as the quantities were written, so that 0.1 + 0.2 − 0.3 is flat."""
+    return float(Decimal(str(held)) + Decimal(str(traded)))

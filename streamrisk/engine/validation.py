@@ -1,0 +1,170 @@
+"""What must hold of a set-up before any figure is shown, and what the user should know of it."""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from streamrisk.engine.context import EngineContext
+from streamrisk.engine.limits.rules import books_of
+from streamrisk.model.books import matches
+from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.methods import RiskSettings
+from streamrisk.model.setup import Setup
+from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_SYMBOLS
+from streamrisk.risk.instruments import tables as u
+from streamrisk.risk.measures.estimators import SIMULATED, fewest_scenarios
+from streamrisk.risk.portfolio.tree import nodes_of
+from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.scenarios.covariance import Correlation
+from streamrisk.risk.scenarios.generator import BY_COVARIANCE, fewest_bars
+
+# A rate below this many percent is more likely a decimal.
+_LOW_PERCENT = 0.25
+
+
+def too_large(books: int, symbols: int, risk: RiskSettings, tracked: int = 0) -> str | None:
+    """`symbols` are the factors that are held, and `tracked` all that have a price."""
+    if books > MAX_BOOKS:
+        return f"{books:,} books, parents included, are over the limit of {MAX_BOOKS:,}. Merge some."
+    if (most := max(symbols, tracked)) > MAX_SYMBOLS:
+        return f"{most:,} symbols are over the limit of {MAX_SYMBOLS:,}. Leave out those that nobody holds."
+    scenarios = max(risk.window, risk.simulations * any(method in SIMULATED for method in risk.methods))
+    if max(books, symbols) * scenarios > MAX_CELLS:
+        return (
+            f"{scenarios:,} scenarios for {max(books, symbols):,} books or symbols are over the limit of "
+            f"{MAX_CELLS:,} cells. Lower simulations or window."
+        )
+    return None
+
+
+def too_few(risk: RiskSettings) -> tuple[str, str] | None:
+    """The key and the message, where the settings alone rule a figure out."""
+    level = max(risk.confidence)
+    for method in risk.methods:
+        if method in SIMULATED and risk.simulations < (fewest := fewest_scenarios(level)):
+            cure = f"Raise simulations to {fewest} or lower the confidence."
+            return "simulations", f"{risk.simulations} simulations are too few for confidence {level:g}. {cure}"
+        if method != "stressed" and risk.window < (fewest := fewest_bars(method, level, risk)):
+            cure = f"Raise window to {fewest} or lower the confidence."
+            return "window", f"A window of {risk.window} is too few observations for {method} at {level:g}. {cure}"
+    return None
+
+
+def check_counts(setup: Setup, context: EngineContext) -> None:
+    if fault := too_few(context.risk):
+        raise InputError(fault[1], setup.places.get(f"risk.{fault[0]}") or setup.places.get("risk.confidence", ""))
+
+
+def check_setup(setup: Setup, context: EngineContext, known: Collection[str] = (), books: Collection[str] = ()) -> None:
+    """`known` symbols and `books` are those of a store. Without a history, no symbol is checked: it will warm up."""
+    places, risk = setup.places, context.risk
+    nodes = dict.fromkeys(nodes_of({*books, *(position.book for position in setup.positions)}), 0)
+    factors = context.reference.needs({position.symbol for position in setup.positions})
+    if excess := too_large(len(nodes), len(factors), risk, len(setup.history.symbols)):
+        raise InputError(excess, places.get("risk.simulations", "") if "cells" in excess else setup.settings.positions)
+    if isinstance(risk.correlation, dict):
+        try:
+            Correlation.of(risk.correlation)
+        except InputError as error:
+            raise InputError(error.message, places.get("risk.correlation", "")) from None
+    for number, limit in enumerate(setup.settings.limits):
+        if nodes and not books_of(limit, nodes):
+            hint = did_you_mean(limit.book, nodes) or " Name a book of the positions file."
+            raise InputError(
+                f'The limit\'s book "{limit.book}" matches no book.{hint}', places.get(f"limits.{number}.book", "")
+            )
+    if len(setup.history):
+        priced = np.asarray(np.isfinite(setup.history.prices).any(axis=0))
+        _check_symbols(
+            setup, context, {*known, *(s for s, has in zip(setup.history.symbols, priced, strict=True) if has)}
+        )
+
+
+def _check_symbols(setup: Setup, context: EngineContext, priced: set[str]) -> None:
+    reference, risk = context.reference, context.risk
+
+    def need(symbol: str, role: str, place: str, cure: str = "Add its prices to the history.") -> None:
+        if symbol not in priced:
+            raise InputError(
+                f'"{symbol}"{role} has no price history.{did_you_mean(symbol, priced) or " " + cure}', place
+            )
+
+    for position in setup.positions:
+        row = reference[position.symbol]
+        for factor in reference.factors(row.symbol):
+            own = factor == row.symbol
+            need(factor, "" if own else f', which prices "{row.symbol}",', position.place if own else row.place)
+            if proxy := reference[factor].proxy:
+                need(proxy, f', the proxy of "{factor}",', reference[factor].place)
+        for pair, _ in reference.route(row.symbol):
+            if pair not in priced:
+                cure = f'Add "{pair}" to the history, or list the rate that you have with type fx.'
+                raise InputError(
+                    f'"{row.symbol}" is in {row.currency}, which has no exchange rate. {cure}',
+                    row.place or position.place,
+                )
+    if risk.benchmark:
+        need(risk.benchmark, ", the benchmark,", setup.places.get("risk.benchmark", ""))
+    for key in ("drift", "expected_return", "volatility"):
+        for symbol in given if isinstance(given := getattr(risk, key), dict) else ():
+            need(symbol, f", named in {key},", setup.places.get(f"risk.{key}", ""))
+    for number, stress in enumerate(setup.settings.stress):
+        for key, table in (("shocks", stress.shocks), ("shifts", stress.shifts)):
+            for pattern in table:
+                if not any(matches(symbol, pattern) for symbol in priced):
+                    need(pattern, f', shocked in "{stress.name}",', setup.places.get(f"stress.{number}.{key}", ""))
+
+
+def check_figures(setup: Setup, context: EngineContext, valuation: Valuation, *, need_var: bool = True) -> None:
+    """For a start from a history, which must be enough for every method and quoted as the instruments say."""
+    reference, market = context.reference, valuation.market
+    for method in context.risk.methods if need_var else ():
+        if waiting := valuation.risk_model.scenario_sets[method].waiting[-1]:
+            stressed = method == "stressed"
+            cure = "Add history" if method in BY_COVARIANCE else "Add history or lower the confidence"
+            key = "risk.stress_window" if stressed else "history"
+            place = setup.places.get(key) or ", ".join(setup.settings.history)
+            raise InputError(f"Too few observations. {waiting.detail} {cure}.", place)
+    for factor in valuation.layout.factors:
+        role, level = reference.role(factor), market.prices[market.columns[factor]]
+        if role in ("fx", "volatility") and level <= 0:
+            raise InputError(f'"{factor}" last stands at {level:g}, but must be above zero. Correct the history.')
+        if role in ("volatility", "rate"):
+            row = reference.quoted_for(factor)
+            decimal = row.quote == "decimal"
+            too_high = decimal and abs(level) > (5 if role == "volatility" else 1)
+            too_low = not decimal and role == "volatility" and level < 1
+            if too_high or too_low:
+                other = "percent" if decimal else "decimal"
+                message = f'"{factor}" stands at {level:g}, which does not look like a {role} in {row.quote}.'
+                raise InputError(f'{message} Set quote to "{other}".', row.place)
+
+
+def warnings_of(context: EngineContext, valuation: Valuation) -> Iterator[str]:
+    layout, risk, bars = valuation.layout, context.risk, len(valuation.market.window)
+    if 0 < bars < risk.window:
+        yield f"There are {bars} returns, fewer than the window of {risk.window}. The figures use those {bars}."
+    for factor, absolute in zip(layout.factors, layout.absolute, strict=True):
+        if absolute and context.reference.shock(factor) is None:
+            yield f'"{factor}" reaches zero or below, so its shocks are absolute. If that price is a fault, remove it.'
+    for instrument in np.flatnonzero(valuation.units.instruments["kind"] == u.LAPSED):
+        yield f'"{layout.symbols[instrument]}" has expired, and has neither value nor risk.'
+    for factor, source in zip(layout.factors, layout.sources, strict=True):
+        in_percent = (
+            context.reference.role(factor) == "rate" and context.reference.quoted_for(factor).quote == "percent"
+        )
+        if in_percent and abs(level := valuation.market.prices[source]) < _LOW_PERCENT:
+            yield f'"{factor}" is read as {level:g}%. If it is a decimal, set the instrument\'s quote to "decimal".'
+    yearly = any(given is not None for given in (risk.volatility, risk.drift, risk.expected_return))
+    if yearly and not context.calendar.daily and risk.bars_per_year == RiskSettings().bars_per_year:
+        yield f"Yearly parameters are spread over {risk.bars_per_year:g} bars, but a bar is no day. Set bars_per_year."
+    if risk.horizon > 1 and (valuation.units.instruments["kind"] == u.OPTION).any():
+        yield (
+            "Options are shocked at once: they neither age nor expire within the horizon. Methods that scale one bar "
+            'by √horizon can give a bought option a VaR above its premium; "monte-carlo" and "overlapping" cannot.'
+        )
+    yield from dict.fromkeys(
+        gap.detail for method in risk.methods for gap in valuation.risk_model.scenario_sets[method].gaps.values()
+    )
+    if isinstance(risk.correlation, dict) and (given := Correlation.of(risk.correlation)).repaired_by:
+        yield given.warning

@@ -1,0 +1,38 @@
+"""Why VaR has changed: the window's roll, then prices, then trades."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from streamrisk.engine.context import RiskModelBuilder
+from streamrisk.engine.outcomes.history import number_or_none
+from streamrisk.engine.views.inputs import ViewInputs
+from streamrisk.model.books import lineage
+from streamrisk.model.results import VarChange
+from streamrisk.risk.portfolio.tree import BookTree
+from streamrisk.risk.portfolio.valuation import Valuation
+
+
+def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[VarChange]:
+    """For one book, only that book's positions are valued."""
+    risk, market = inputs.context.risk, inputs.market
+    opening = {name: held for name, held in inputs.opening.items() if book is None or book in lineage(name)}
+    closed = replace(market, prices=inputs.closes)
+    before = RiskModelBuilder(inputs.context).value(opening, replace(closed, window=inputs.earlier))
+    tree = BookTree.of(opening, inputs.risk_model.layout.index)
+    stages = [before, Valuation(inputs.risk_model, tree, closed), Valuation(inputs.risk_model, tree, market), now]
+    for name, method, level in product([book] if book else tree.names, risk.methods, range(len(risk.confidence))):
+        var = [stage.figures(method)[stage.tree.index[name], level, 0] for stage in stages]
+        previous, roll, prices, trades, latest = map(number_or_none, (var[0], *np.diff(var), var[-1]))
+        yield VarChange(
+            book=name,
+            method=method,
+            confidence=risk.confidence[level],
+            previous=previous,
+            roll=roll,
+            prices=prices,
+            trades=trades,
+            var=latest,
+        )

@@ -1,0 +1,36 @@
+"""All that a view is made from. None of it changes afterwards."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamrisk.engine.context import EngineContext
+from streamrisk.engine.limits.rules import LimitStates
+from streamrisk.engine.outcomes.history import CloseOutcomes
+from streamrisk.model.arrays import FloatArray
+from streamrisk.model.limits import Limit
+from streamrisk.model.results import ZoneRow
+from streamrisk.risk.market.window import Market, Window
+from streamrisk.risk.portfolio.tree import BookTree, Holdings
+from streamrisk.risk.portfolio.valuation import RiskModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class ViewInputs:
+    context: EngineContext
+    risk_model: RiskModel
+    tree: BookTree
+    market: Market
+    holdings: Holdings
+    rules: Mapping[str, Limit]
+    standings: LimitStates
+    # A change of VaR is explained from these positions and prices, on the window before its last roll.
+    opening: Holdings
+    closes: FloatArray
+    earlier: Window
+    carries: Mapping[str, float] = field(default_factory=dict)
+    stale: tuple[str, ...] = ()
+    bars: tuple[CloseOutcomes, ...] = ()
+    zones: tuple[ZoneRow, ...] = ()
+    feed: Mapping[str, Any] = field(default_factory=dict)  # the fields of a snapshot that describe the feed
+    warnings: tuple[str, ...] = ()

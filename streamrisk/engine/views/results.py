@@ -1,0 +1,157 @@
+"""A valuation's figures, as the rows that users see."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from streamrisk.engine.limits.rules import BookLimit
+from streamrisk.engine.outcomes.history import number_or_none
+from streamrisk.model.arrays import BoolArray, FloatArray
+from streamrisk.model.methods import RiskSettings
+from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable
+from streamrisk.model.times import iso
+from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.portfolio.intervals import intervals
+from streamrisk.risk.portfolio.sensitivities import beta_exposures, exposures, greeks
+from streamrisk.risk.portfolio.valuation import Valuation, stress_key
+
+_NO_VALUE = Unavailable("no-value", "The book's value is not above zero, so a share of it has no meaning.")
+
+
+def share_of(figure: float, value: float) -> float | None:
+    return number_or_none(figure / value) if value > 0 else None
+
+
+class ResultBuilder:
+    """`carry` is by node. `stale` are symbols."""
+
+    def __init__(self, valuation: Valuation, risk: RiskSettings, carry: FloatArray, stale: Sequence[str]) -> None:
+        self.valuation, self._risk, self._tree = valuation, risk, valuation.tree
+        self.totals = exposures(valuation) | {"loss": 0.0 - (valuation.total(valuation.gain) + carry)}
+        quiet = np.array([factor in stale for factor in valuation.layout.factors] if stale else [], bool)
+        self._stale = valuation.tree.holding(valuation.layout.touched_by(quiet)) if stale else {}
+        self._risk_rows: tuple[RiskRow, ...] | None = None
+
+    def _gross_share(self, instruments: BoolArray) -> FloatArray:
+        gross, part = self.totals["gross"], np.abs(self._tree.amounts(self.valuation.exposure * instruments))
+        return np.asarray(self._tree.total(part) / np.where(gross == 0, 1, gross))
+
+    def _parts(self, method: str) -> FloatArray:
+        """Nodes × levels: the sum of the VaRs of a parent's children and of what it holds itself. NaN for a leaf."""
+        valuation, parents = self.valuation, self._tree.parents
+        var, children = valuation.figures(method)[:, :, 0], parents >= 0
+        sums = np.full_like(var, np.nan)
+        sums[parents[children]] = 0
+        np.add.at(sums, parents[children], var[children])
+        for node in filter(self._tree.holds_itself, np.unique(parents[children]).tolist()):
+            own = valuation.pnl(method)[node] - valuation.pnl(method)[parents == node].sum(axis=0)
+            sums[node] += measure_rows(valuation.risk_model.scenario_sets[method].measures, own[None])[0, :, 0]
+        return sums
+
+    def risk(self) -> tuple[RiskRow, ...]:
+        """By book, then method, then confidence. They are kept, since a report asks once for each book."""
+        if self._risk_rows is None:
+            by_method = [list(self._risk_of(method)) for method in self._risk.methods]
+            self._risk_rows = tuple(row for node in zip(*by_method, strict=True) for rows in node for row in rows)
+        return self._risk_rows
+
+    def _risk_of(self, method: str) -> Iterator[list[RiskRow]]:
+        valuation, risk = self.valuation, self._risk
+        scenario_set, figures, parts = (
+            valuation.risk_model.scenario_sets[method],
+            valuation.figures(method),
+            self._parts(method).tolist(),
+        )
+        proxied = np.isin(np.arange(len(valuation.layout.factors)), scenario_set.proxied)
+        covered = (1 - self._gross_share(valuation.coverage(method).excluded)).tolist()
+        borrowed = self._gross_share(valuation.layout.touched_by(proxied)).tolist()
+        bands = intervals(valuation, risk).tolist() if method == "bootstrap" else None
+        for node, (book, value, levels) in enumerate(
+            zip(self._tree.names, self.totals["value"].tolist(), figures.tolist(), strict=True)
+        ):
+            yield [
+                RiskRow(
+                    book=book,
+                    method=method,
+                    confidence=risk.confidence[level],
+                    horizon=risk.horizon,
+                    var=number_or_none(var),
+                    es=number_or_none(es),
+                    value=number_or_none(value),
+                    var_share=share_of(var, value),
+                    es_share=share_of(es, value),
+                    standard_error=number_or_none(var_error),
+                    es_standard_error=number_or_none(es_error),
+                    interval=tuple(bands[node][level]) if bands and not math.isnan(var) else None,
+                    observations=scenario_set.observations,
+                    coverage=number_or_none(covered[node]),
+                    proxied=number_or_none(borrowed[node]),
+                    diversification=number_or_none(parts[node][level] - var),
+                    superadditive=var - parts[node][level] > 1e-9 * abs(var),
+                    stale=node in self._stale,
+                    unavailable=valuation.why_not(method, node, level) if math.isnan(var) else None,
+                )
+                for level, (var, es, var_error, es_error) in enumerate(levels)
+            ]
+
+    def books(self) -> list[BookRow]:
+        columns = (
+            self.totals
+            | greeks(self.valuation)
+            | {"beta_exposure": beta_exposures(self.valuation, self._risk.benchmark)}
+        )
+        return [
+            BookRow(
+                book=book,
+                beta=share_of(columns["beta_exposure"][node], columns["value"][node]),
+                stale=node in self._stale,
+                **{name: number_or_none(column[node]) for name, column in columns.items()},
+            )
+            for node, book in enumerate(self._tree.names)
+        ]
+
+    def stress(self, scenario: str) -> list[StressRow]:
+        key, values = stress_key(scenario), self.totals["value"]
+        return [
+            StressRow(
+                book=self._tree.names[node],
+                scenario=scenario,
+                loss=number_or_none(loss),
+                loss_share=share_of(loss, values[node]),
+                unavailable=self.valuation.why_not(key, node, 0) if math.isnan(loss) else None,
+            )
+            for node, loss in enumerate(self.valuation.figures(key)[:, 0, 0].tolist())
+        ]
+
+    def limit(self, limit: BookLimit) -> LimitStatus:
+        rule, standing, node, valuation = limit.rule, limit.standing, limit.node, self.valuation
+        if limit.scenario_set:
+            figure = valuation.figures(limit.scenario_set)[node, limit.level, int(rule.measure == "es")]
+            unavailable = valuation.why_not(limit.scenario_set, node, limit.level) if math.isnan(figure) else None
+        else:
+            figure, unavailable = self.totals[rule.measure][node], valuation.price_coverage.missing.get(node)
+            figure = abs(figure) if rule.measure == "net" else figure
+        value = share_of(figure, self.totals["value"][node]) if rule.unit == "share" else number_or_none(figure)
+        return LimitStatus(
+            rule=limit.id,
+            book=limit.book,
+            measure=rule.measure,
+            method=rule.method if rule.is_modelled else None,
+            confidence=rule.confidence if rule.is_modelled else None,
+            scenario=rule.scenario or None,
+            unit=rule.unit,
+            limit=limit.amount,
+            warn=rule.warn,
+            value=value,
+            utilisation=None if value is None else value / limit.amount,
+            state=standing.state,
+            alert=standing.alert,
+            since=standing.since,
+            acknowledged=standing.acknowledged,
+            acknowledged_by=standing.acknowledged_by,
+            comment=standing.comment,
+            raised_until=iso(standing.raised_until) if standing.raised_until else None,
+            stale=node in self._stale,
+            unavailable=(unavailable or _NO_VALUE) if value is None else None,
+        )

@@ -1,0 +1,154 @@
+"""Every figure at one moment, computed from scratch when it is asked for."""
+
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from typing import Literal, TypeVar
+
+import numpy as np
+
+from streamrisk.engine.limits.rules import apply_rules
+from streamrisk.engine.outcomes.history import series_of
+from streamrisk.engine.views import whatif
+from streamrisk.engine.views.explain import explain
+from streamrisk.engine.views.inputs import ViewInputs
+from streamrisk.engine.views.results import ResultBuilder, share_of
+from streamrisk.model import results as r
+from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.history import History
+from streamrisk.model.series import Series
+from streamrisk.risk.measures.histogram import histogram
+from streamrisk.risk.portfolio import contributions
+from streamrisk.risk.portfolio.valuation import Valuation
+
+Booked = TypeVar("Booked", r.RiskRow, r.StressRow)
+
+
+def _chosen(name: str | None, known: Collection[str], what: str) -> list[str]:
+    if name is not None and name not in known:
+        hint = did_you_mean(name, known) or f" Choose among {', '.join(list(known)[:12])}."
+        raise InputError(f'There is no {what} "{name}".{hint}')
+    return list(known) if name is None else [name]
+
+
+class View:
+    """Does not change when the monitor does, and may be used from any thread. `book` narrows a result to one book."""
+
+    def __init__(self, inputs: ViewInputs) -> None:
+        self._inputs, self._risk = inputs, inputs.context.risk
+        self.book_names, self.warnings = inputs.tree.names, inputs.warnings
+
+    @cached_property
+    def _rows(self) -> ResultBuilder:
+        inputs = self._inputs
+        valuation = Valuation(inputs.risk_model, inputs.tree, inputs.market)
+        return ResultBuilder(valuation, self._risk, inputs.tree.roll_up(inputs.carries), inputs.stale)
+
+    def _nodes(self, book: str | None) -> list[int]:
+        return [self._inputs.tree.index[name] for name in _chosen(book, self._inputs.tree.index, "book")]
+
+    def _of(self, book: str | None, rows: Iterable[Booked]) -> list[Booked]:
+        self._nodes(book)
+        return [row for row in rows if book in (None, row.book)]
+
+    def risk(self, book: str | None = None) -> list[r.RiskRow]:
+        return self._of(book, self._rows.risk())
+
+    def books(self) -> list[r.BookRow]:
+        return self._rows.books()
+
+    def limits(self) -> list[r.LimitStatus]:
+        """Without a feed there is no past, so a state is that which the figure calls for."""
+        inputs = self._inputs
+        applied = apply_rules(inputs.rules, inputs.standings, inputs.tree.index, self._risk.confidence)
+        return [self._rows.limit(limit) if inputs.feed else whatif.judged(self._rows, limit) for limit in applied]
+
+    def stress(self, book: str | None = None) -> list[r.StressRow]:
+        by_scenario = [self._rows.stress(scenario.name) for scenario in self._inputs.context.settings.stress]
+        return self._of(book, (row for rows in zip(*by_scenario, strict=True) for row in rows))
+
+    def worst(self, book: str | None = None, count: int = 5) -> list[r.StressRow]:
+        """The window's worst bars for the present positions, worst first."""
+        valuation, label, found = self._rows.valuation, self._inputs.context.calendar.label, []
+        for node in self._nodes(book):
+            name, pnl = self.book_names[node], valuation.pnl("historical")[node]
+            if why := valuation.coverage("historical").missing.get(node):
+                found.append(r.StressRow(book=name, scenario="", loss=None, unavailable=why))
+                continue
+            for bar in np.argsort(pnl, kind="stable")[: max(0, count)]:
+                loss, date = 0.0 - float(pnl[bar]), label(int(valuation.risk_model.sample.closes[bar]))
+                share = share_of(loss, self._rows.totals["value"][node])
+                found.append(r.StressRow(book=name, scenario=date, loss=loss, loss_share=share))
+        return found
+
+    def allocate(
+        self,
+        book: str | None = None,
+        method: str | None = None,
+        confidence: float | None = None,
+        *,
+        by: Literal["position", "book"] = "position",
+    ) -> list[r.Contribution]:
+        """A figure that is unavailable has no rows."""
+        known = self._risk.confidence
+        _chosen(None if confidence is None else str(confidence), [str(level) for level in known], "confidence level")
+        levels = [(place, level) for place, level in enumerate(known) if confidence in (None, level)]
+        return [
+            row
+            for node in self._nodes(book)
+            for each in _chosen(method, self._risk.methods, "method")
+            for row in contributions.allocate(self._rows.valuation, node, each, levels, by_book=by == "book")
+        ]
+
+    def distribution(self, book: str, method: str, bins: int = 60) -> r.Distribution:
+        """Empty where the figure is unavailable."""
+        valuation, (node,) = self._rows.valuation, self._nodes(book)
+        _chosen(method, self._risk.methods, "method")
+        if np.isnan(valuation.figures(method)[node, 0, 0]):
+            return r.Distribution(book=book, method=method, edges=(), shares=())
+        measure = valuation.risk_model.scenario_sets[method].measures[:1]
+        freedom = self._risk.degrees_of_freedom if method == "student-t" else None
+        edges, shares = histogram(measure, valuation.pnl(method)[node], min(max(bins, 1), 1000), freedom)
+        return r.Distribution(book=book, method=method, edges=tuple(edges.tolist()), shares=tuple(shares.tolist()))
+
+    def whatif(self, trades: Sequence[r.ProposedTrade]) -> r.WhatIfResult:
+        return whatif.whatif(self._inputs, self._rows, trades)
+
+    def explain(self, book: str | None = None) -> list[r.VarChange]:
+        self._nodes(book)
+        return list(explain(self._inputs, self._rows.valuation, book))
+
+    def series(self, book: str | None = None) -> list[Series]:
+        """The record of forecasts and outcomes."""
+        self._nodes(book)
+        return series_of(self._inputs.bars, book)
+
+    def history(self) -> History:
+        """The window's closes of what is held, rebuilt from its returns, and so adjusted for splits and dividends."""
+        inputs, layout = self._inputs, self._inputs.risk_model.layout
+        window, last = inputs.market.window, inputs.market.opens[layout.sources]
+        later = window[1:].shocks(layout.sources, layout.absolute).T
+        later = np.vstack([later, np.zeros(len(last))])[len(window) == 0 :][::-1]
+        prices = np.where(
+            layout.absolute, last - later.cumsum(axis=0), last / (1 + later * ~layout.absolute).cumprod(axis=0)
+        )
+        return History(window.closes, tuple(layout.factors), prices[::-1])
+
+    def snapshot(self) -> r.Snapshot:
+        """Of a monitor's view."""
+        inputs, valuation, levels = self._inputs, self._rows.valuation, self._risk.confidence
+        top = (
+            row for method in self._risk.methods for row in contributions.top_contributors(valuation, method, levels)
+        )
+        return r.Snapshot(
+            currency=inputs.context.settings.currency,
+            observations=len(inputs.market.window),
+            window=self._risk.window,
+            stale=inputs.stale,
+            risk=tuple(self.risk()),
+            books=tuple(self.books()),
+            limits=tuple(self.limits()),
+            stress=tuple(self.stress()),
+            contributors=tuple(top),
+            zones=inputs.zones,
+            **inputs.feed,
+        )

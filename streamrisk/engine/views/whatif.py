@@ -1,0 +1,88 @@
+"""The figures and limit states after proposed trades."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from msgspec import structs
+
+from streamrisk.engine.context import RiskModelBuilder
+from streamrisk.engine.incremental.evaluate import next_state
+from streamrisk.engine.limits.rules import STATES, BookLimit, apply_rules
+from streamrisk.engine.portfolio.positions import added
+from streamrisk.engine.validation import too_large
+from streamrisk.engine.views.cuts import smallest_cut
+from streamrisk.engine.views.inputs import ViewInputs
+from streamrisk.engine.views.results import ResultBuilder
+from streamrisk.model.books import check_book
+from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.instruments import check_number
+from streamrisk.model.results import LimitStatus, ProposedTrade, WhatIfResult
+from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols_of
+from streamrisk.risk.portfolio.valuation import Valuation
+
+_MOST_CUTS = 10
+
+
+def judged(rows: ResultBuilder, limit: BookLimit) -> LimitStatus:
+    """With the state that its figure calls for."""
+    status, rule = rows.limit(limit), limit.rule
+    value = np.nan if status.value is None else status.value
+    state = STATES[
+        next_state(STATES.index(status.state), value, float(limit.amount), float(rule.warn), float(rule.clear))
+    ]
+    if state == status.state:
+        return status
+    return structs.replace(
+        status, state=state, alert=None, since=None, acknowledged=False, acknowledged_by="", comment=""
+    )
+
+
+def _after(inputs: ViewInputs, trades: Sequence[ProposedTrade]) -> Holdings:
+    holdings, market = dict(inputs.holdings), inputs.market
+    for trade in trades:
+        check_book(trade.book)
+        check_number(trade.quantity, "quantity")
+        for factor in inputs.context.reference.needs([trade.symbol]):
+            if factor not in market.columns:
+                hint = did_you_mean(factor, market.columns) or " Add its prices to the history."
+                raise InputError(f'"{factor}" has no price history.{hint}')
+        held = holdings.get(trade.book, {})
+        holdings[trade.book] = {**held, trade.symbol: added(held.get(trade.symbol, 0.0), trade.quantity)}
+    if excess := too_large(len(nodes_of(holdings)), len(symbols_of(holdings)), inputs.context.risk):
+        raise InputError(excess)
+    return holdings
+
+
+def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrade]) -> WhatIfResult:
+    context, holdings = inputs.context, _after(inputs, trades)
+    risk_model = inputs.risk_model
+    if any(trade.symbol not in risk_model.layout.index for trade in trades):
+        risk_model = RiskModelBuilder(context).risk_model(symbols_of(holdings), inputs.market)
+
+    def rows_of(held: Holdings) -> ResultBuilder:
+        tree = BookTree.of(held, risk_model.layout.index)
+        rows = ResultBuilder(
+            Valuation(risk_model, tree, inputs.market), context.risk, np.zeros(len(tree)), inputs.stale
+        )
+        # A trade at the market leaves the bar's loss as it is.
+        rows.totals["loss"] = np.append(now.totals["loss"], 0.0)[
+            [inputs.tree.index.get(name, -1) for name in tree.names]
+        ]
+        return rows
+
+    after = rows_of(holdings) if trades else now
+    tree = after.valuation.tree
+    before = (
+        now if tree.names == inputs.tree.names else rows_of({book: {} for book in holdings} | dict(inputs.holdings))
+    )
+    touched = set(nodes_of(trade.book for trade in trades) or tree.names)
+    applied = apply_rules(inputs.rules, inputs.standings, tree.index, context.risk.confidence)
+    limits = [(limit, judged(after, limit)) for limit in applied if limit.book in touched]
+    breached = [(limit, status) for limit, status in limits if status.state == "breach" and status.utilisation]
+    worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MOST_CUTS]
+    return WhatIfResult(
+        before=tuple(row for row in before.risk() if row.book in touched),
+        risk=tuple(row for row in after.risk() if row.book in touched),
+        limits=tuple(status for _, status in limits),
+        cuts=tuple(cut for limit, _ in worst if (cut := smallest_cut(after, holdings, limit))),
+    )

@@ -1,0 +1,105 @@
+"""The settings file, and the flags and arguments that override it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from streamrisk.files.config.convert import KeyPath, convert
+from streamrisk.files.config.toml import parse_toml
+from streamrisk.files.grids.text import decode
+from streamrisk.model.errors import InputError
+from streamrisk.model.settings import Settings
+
+_LARGEST = 1 << 24
+
+
+def load_settings(path: Path | None, overrides: Mapping[str, Any] | None = None) -> tuple[Settings, dict[str, str]]:
+    """The settings, and the place of each key in the file, by paths such as "risk.window" and "limits.0.book".
+
+    `overrides` has the shape of the file, and replaces it key by key. Paths in the file are relative to the file;
+    those in `overrides` are left as they are.
+    """
+    document: dict[str, Any] = {}
+    places: dict[str, str] = {}
+    if path is not None:
+        path = path / "streamrisk.toml" if path.is_dir() else path
+        document, places = parse_toml(_read(path), str(path))
+        _anchor(document, path.parent)
+    for key, given in (overrides or {}).items():
+        _override(document, places, key, given)
+
+    if isinstance(currency := document.get("currency"), str) and currency.islower():
+        document["currency"] = currency.upper()
+    risk = document.get("risk")
+    table = risk.get("correlation") if isinstance(risk, dict) else None
+    if isinstance(risk, dict) and _is_path(table):
+        del risk["correlation"]
+    settings = convert(document, Settings, lambda keys: _locate(keys, places))
+    if _is_path(table):
+        from streamrisk.files.config.correlation import read_correlation
+
+        matrix = read_correlation(str(table), settings.files)
+        settings = replace(settings, risk=replace(settings.risk, correlation=matrix))
+    return settings, {key: place for key, place in places.items() if place}
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_LARGEST + 1)
+    except FileNotFoundError:
+        disguised = Path(f"{path}.txt")
+        cure = f"There is a {disguised.name}: rename it." if disguised.exists() else "`streamrisk init` writes one."
+        raise InputError(f"There is no such settings file. {cure}", str(path)) from None
+    except OSError as error:
+        raise InputError(f"The settings cannot be read: {error.strerror}.", str(path)) from None
+    if len(data) > _LARGEST:
+        raise InputError("This is too large for a settings file. Give the path of streamrisk.toml.", str(path))
+    return decode(data)
+
+
+def _locate(keys: KeyPath, places: Mapping[str, str]) -> str:
+    """The place of a key, or else of the section that lacks it."""
+    for depth in range(len(keys), 0, -1):
+        if (path := ".".join(keys[:depth])) in places:
+            return places[path]
+    # A rule that spans sections, such as a limit's scenario, names only the last part of its key.
+    return next((place for path, place in places.items() if path.split(".")[-1:] == list(keys)), "")
+
+
+def _is_path(correlation: object) -> bool:
+    """Whether a correlation is given as the path of a table, and not as a number."""
+    return isinstance(correlation, Path) or (isinstance(correlation, str) and bool(correlation.strip("0123456789.-% ")))
+
+
+def _anchor(document: dict[str, Any], folder: Path) -> None:
+    def anchored(given: object) -> object:
+        if isinstance(given, list):
+            return [anchored(item) for item in given]
+        if not isinstance(given, str) or given in ("", "-"):
+            return given
+        path = Path(given.replace("\\", "/"))
+        return str(Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else folder / path)
+
+    document.setdefault("data_dir", Settings().data_dir)
+    for key in document.keys() & {"positions", "instruments", "history", "data_dir"}:
+        document[key] = anchored(document[key])
+    for value in list(document.values()):
+        for section in value if isinstance(value, list) else [value]:
+            for key, given in section.items() if isinstance(section, dict) else ():
+                if key.endswith("_file") or (key == "correlation" and _is_path(given)):
+                    section[key] = anchored(given)
+
+
+def _override(document: dict[str, Any], places: dict[str, str], key: str, given: object) -> None:
+    """An overridden key has an empty place, so that the file is not blamed for it."""
+    if isinstance(given, Mapping) and isinstance(document.get(key, {}), dict):
+        document[key] = {**document.get(key, {}), **given}
+        replaced = [f"{key}.{inner}" for inner in given]
+    else:
+        document[key] = given
+        replaced = [key]
+    for path in replaced:
+        places.update({inner: "" for inner in (path, *places) if f"{inner}.".startswith(f"{path}.")})

@@ -1,0 +1,1 @@
+"""The positions and instruments files."""

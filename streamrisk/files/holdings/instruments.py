@@ -1,0 +1,106 @@
+"""The instruments file."""
+
+import re
+from typing import Any
+
+from streamrisk.files.cells.numbers import is_gap, parse_number
+from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS, plain
+from streamrisk.files.config.convert import convert
+from streamrisk.files.formats.detect import Tabular
+from streamrisk.files.grids.grid import Grid
+from streamrisk.files.table import Row, Table, find_table, table_grids
+from streamrisk.model.errors import InputError
+from streamrisk.model.file_options import FileOptions
+from streamrisk.model.instruments import Instrument, major_unit
+
+_NUMBERS = ("multiplier", "beta", "strike", "volatility", "rate", "dividend_yield", "coupon", "face")
+_SYMBOLS = ("symbol", "proxy", "underlying", "volatility_symbol", "yield_symbol")
+_CHOICES = {
+    "type": {
+        "share": "shares stock stocks equity equities commonstock stk etf fund index crypto commodity spot aktie",
+        "future": "futures fut",
+        "cash": "deposit",
+        "fx": "forex currency fxrate fxspot currencypair",
+        "rate": "rates yield interestrate",
+        "option": "options opt europeanoption call put calloption putoption",
+        "bond": "bonds fixedincome note anleihe obligation",
+    },
+    "right": {"call": "c calloption", "put": "p putoption"},
+    "model": {"black-scholes": "bs bsm blackscholesmerton", "black-76": "black b76"},
+    "shock": {"relative": "rel", "absolute": "abs"},
+    "quote": {"percent": "pct percentage"},
+    "frequency": {
+        "1": "annual annually yearly",
+        "2": "semiannual semiannually halfyearly",
+        "4": "quarterly",
+        "12": "monthly",
+    },
+}
+_TENOR = re.compile(r"(\d[\d.,]*)([ym]?)\s*[:=]\s*([^\s;|,]+)[\s;|,]*", re.IGNORECASE)
+
+
+def read_instruments(source: Tabular, options: FileOptions) -> tuple[Instrument, ...]:
+    return instruments_in(table_grids(source, options, "instruments"), options)[1]
+
+
+def instruments_in(grids: list[Grid], options: FileOptions) -> tuple[Table, tuple[Instrument, ...]]:
+    others = [key for key in INSTRUMENT_COLUMNS if key != "symbol"]
+    try:
+        table = find_table(grids, options, INSTRUMENT_COLUMNS, [("symbol",), others])
+    except InputError:
+        table = find_table(grids, options, INSTRUMENT_COLUMNS, [("symbol",)])
+    table.refuse_misspelt(INSTRUMENT_COLUMNS)
+    table.drop_remarks()
+    instruments: dict[str, Instrument] = {}
+    for row in table.rows:
+        try:
+            instrument = convert({**_fields(row), "place": row.place}, Instrument, lambda _: "")
+        except InputError as error:
+            raise InputError(error.message, error.place or row.place, key=error.key) from None
+        if (earlier := instruments.setdefault(instrument.symbol, instrument)) is not instrument:
+            raise InputError(f'"{instrument.symbol}" is also at {earlier.place}. Keep one of the rows.', row.place)
+    return table, tuple(instruments.values())
+
+
+def currency_code(cell: str) -> str:
+    """In capitals, but for a minor unit such as GBp, whose small letter is all that tells it from GBP."""
+    code = {"$": "USD", "€": "EUR", "£": "GBP", "pence": "GBp"}.get(cell, cell)
+    if is_gap(code):
+        return ""
+    if not re.fullmatch(r"[A-Za-z0-9]{2,10}", code):
+        raise InputError(f'currency "{cell}" is not a code. Write it like "USD", or "GBp" for pence.', key="currency")
+    return code if major_unit(code)[1] != 1 else code.upper()
+
+
+def _fields(row: Row) -> dict[str, Any]:
+    if not row.text("symbol"):
+        raise InputError("The symbol is missing. Add it, or remove the row.")
+    fields: dict[str, Any] = {key: row.number(key) for key in _NUMBERS}
+    fields |= {
+        key: row.text(key) for key in _SYMBOLS if row.text(key) == "NA" or key == "symbol" or not is_gap(row.text(key))
+    }
+    for key, choices in _CHOICES.items():
+        if not is_gap(cell := row.text(key)):
+            fields[key] = next((choice for choice, words in choices.items() if plain(cell) in words.split()), cell)
+    if row.text("frequency")[:1].isdigit():
+        fields["frequency"] = row.number("frequency")
+    right = plain(row.text("type")).removesuffix("option")
+    if right in ("call", "put") and plain(fields.setdefault("right", right)) != right:
+        raise InputError(f'The type is "{right}", but the right is "{fields["right"]}". Make them agree.')
+    fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry"), "curve": _curve(row)}
+    fields = {key: value for key, value in fields.items() if value is not None}
+    # A row with a strike or a coupon is no share, whatever the default says.
+    fields.setdefault("type", "option" if "strike" in fields else "bond" if "coupon" in fields else "share")
+    return fields
+
+
+def _curve(row: Row) -> list[tuple[float, str]] | None:
+    cell = row.text("curve")
+    if is_gap(cell):
+        return None
+    points = [
+        (parse_number(years.replace(",", "."), "."), unit, symbol) for years, unit, symbol in _TENOR.findall(cell)
+    ]
+    if _TENOR.sub("", cell) or any(years is None for years, _, _ in points):
+        raise InputError(f'curve "{cell}" cannot be read. Write years:symbol pairs, like "1:USD1Y 5:USD5Y".')
+    return [((years or 0) / (12 if unit.lower() == "m" else 1), symbol) for years, unit, symbol in points]

@@ -1,0 +1,1 @@
+"""Instrument types, their reference data, and the tables from which compiled code prices them."""

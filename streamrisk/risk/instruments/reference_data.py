@@ -1,0 +1,125 @@
+"""What each symbol is, and which prices it depends on. Those prices are the risk factors."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Literal
+
+from msgspec.structs import replace
+
+from streamrisk.model.errors import InputError
+from streamrisk.model.instruments import Instrument, major_unit
+
+Role = Literal["price", "fx", "rate", "volatility"]
+# A currency's price in the base currency is the product of these symbols' prices, each to the power 1 or −1.
+Route = tuple[tuple[str, int], ...]
+
+_PAIR = re.compile(r"([A-Z]{3})[/_.-]?([A-Z]{3})(?:=X)?")
+
+
+class ReferenceData:
+    """`quoted` are the symbols of the history. `splits` gives, by option, the ratio that divides its strike."""
+
+    def __init__(
+        self, instruments: Iterable[Instrument], base: str, quoted: Iterable[str], splits: Mapping[str, float] = {}
+    ) -> None:
+        self.base = base
+        self.quoted = frozenset(quoted)
+        rows: dict[str, Instrument] = {}
+        for row in instruments:
+            if rows.setdefault(row.symbol, row) is not row:
+                raise InputError(f'"{row.symbol}" is listed twice. Keep one row.', row.place)
+        self.listed = {symbol: self._completed(row, rows, splits) for symbol, row in rows.items()}
+        self._unlisted: dict[str, Instrument] = {}
+        self._routes: dict[str, Route] = {base: ()}
+
+        pairs = ((symbol, _PAIR.fullmatch(symbol)) for symbol in sorted(self.quoted - set(rows)))
+        self._pairs = {(match[1], match[2]): symbol for symbol, match in pairs if match}
+        self._pairs |= {(row.underlying, row.currency): row.symbol for row in self.listed.values() if row.type == "fx"}
+        self._roles: dict[str, tuple[Role, Instrument | None]] = {}
+        for row in self.listed.values():
+            self._roles |= dict.fromkeys((symbol for symbol, _ in self.route(row.symbol)), ("fx", None))
+            if row.type in ("fx", "rate"):
+                self._roles.setdefault(row.symbol, ("fx" if row.type == "fx" else "rate", row))
+            if row.type == "bond":
+                self._roles |= dict.fromkeys(self.factors(row.symbol), ("rate", row))
+            if row.volatility_symbol:
+                self._roles[row.volatility_symbol] = ("volatility", row)
+
+    def _completed(self, row: Instrument, rows: Mapping[str, Instrument], splits: Mapping[str, float]) -> Instrument:
+        if row.type == "fx":
+            match = _PAIR.fullmatch(row.symbol)
+            priced, quoted = match.groups() if match else ("", self.base)
+            if not (row.underlying or priced):
+                cure = "Give the currency that it prices as underlying, and the one that it is quoted in as currency."
+                raise InputError(f'"{row.symbol}" does not name a currency pair. {cure}', row.place)
+            return replace(
+                row, underlying=(row.underlying or priced).upper(), currency=(row.currency or quoted).upper()
+            )
+        if row.type == "option":
+            under = rows.get(row.underlying) or Instrument(symbol=row.underlying)
+            if under.type not in ("share", "future", "fx"):
+                raise InputError(f'The underlying "{under.symbol}" must be a share, a future or an FX pair.', row.place)
+            return replace(
+                row,
+                currency=row.currency or self._completed(under, rows, splits).currency,
+                model=row.model or ("black-76" if under.type == "future" else "black-scholes"),
+                strike=(row.strike or 0.0) / splits.get(row.symbol, 1.0),
+            )
+        named = row.symbol if row.type == "cash" and re.fullmatch("[A-Z]{3}", row.symbol) else ""
+        return replace(row, currency=row.currency or named or self.base)
+
+    def __getitem__(self, symbol: str) -> Instrument:
+        """What is not listed is a share in the base currency, or else cash if it is that currency's own code."""
+        known = self.listed.get(symbol) or self._unlisted.get(symbol)
+        if known is None:
+            cash = symbol == self.base and symbol not in self.quoted
+            known = Instrument(symbol=symbol, type="cash" if cash else "share", currency=self.base)
+            self._unlisted[symbol] = known
+        return known
+
+    def factors(self, symbol: str) -> tuple[str, ...]:
+        """Those that price the instrument in its own currency."""
+        row = self[symbol]
+        if row.type == "option":
+            return (row.underlying, row.volatility_symbol) if row.volatility_symbol else (row.underlying,)
+        if row.type == "bond":
+            return tuple(node for _, node in row.curve) or (row.yield_symbol,)
+        return () if row.type == "cash" else (symbol,)
+
+    def route(self, symbol: str) -> Route:
+        """From the instrument's currency to the base: by a pair, through a third currency, or by a pair to come."""
+        currency, _ = major_unit(self[symbol].currency)
+        if currency not in self._routes:
+            thirds = sorted({code for pair in self._pairs for code in pair}, key=lambda code: (code != "USD", code))
+            crosses = (self._step(currency, third) + self._step(third, self.base) for third in thirds)
+            cross = next((route for route in crosses if len(route) == 2), ((currency + self.base, 1),))
+            self._routes[currency] = self._step(currency, self.base) or cross
+        return self._routes[currency]
+
+    def _step(self, source: str, target: str) -> Route:
+        if (source, target) in self._pairs:
+            return ((self._pairs[source, target], 1),)
+        return ((self._pairs[target, source], -1),) if (target, source) in self._pairs else ()
+
+    def needs(self, symbols: Iterable[str]) -> list[str]:
+        """All the factors of these instruments, sorted."""
+        return sorted({f for symbol in symbols for f in (*self.factors(symbol), *(s for s, _ in self.route(symbol)))})
+
+    def role(self, factor: str) -> Role:
+        return self._roles[factor][0] if factor in self._roles else "price"
+
+    def foreign_power(self, factor: str) -> int:
+        """How an FX pair follows when all foreign currencies rise together against the base: 1, −1 or 0."""
+        pair = next((pair for pair, symbol in self._pairs.items() if symbol == factor), ("", self.base))
+        return (pair[1] == self.base) - (pair[0] == self.base)
+
+    def quoted_for(self, factor: str) -> Instrument:
+        """The row whose `quote` gives the unit of a rate or a volatility."""
+        return self._roles[factor][1] or self[factor]
+
+    def shock(self, factor: str) -> Literal["relative", "absolute"] | None:
+        """None where the prices decide."""
+        role, row = self.role(factor), self[factor]
+        if role != "price":
+            return "absolute" if role == "rate" else "relative"
+        return row.shock or ("absolute" if row.type == "spread" else None)

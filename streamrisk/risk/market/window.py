@@ -1,0 +1,68 @@
+"""The rolling window of returns, and the market at one moment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
+from streamrisk.model.size_limits import MAX_MAGNITUDE
+
+
+@dataclass(frozen=True)
+class Window:
+    """Bars × symbols, oldest first.
+
+    Both tables are NaN before a symbol's first close. `returns` is also NaN where a price was not positive.
+    """
+
+    closes: IntArray
+    returns: FloatArray
+    changes: FloatArray
+
+    @classmethod
+    def between(cls, closes: IntArray, before: FloatArray, after: FloatArray) -> "Window":
+        """From each bar's previous and closing prices."""
+        with np.errstate(all="ignore"):
+            returns = np.where((before > 0) & (after > 0), after / before - 1, np.nan)
+        return cls(closes, np.clip(returns, -1 + 1e-16, MAX_MAGNITUDE), after - before)
+
+    def __len__(self) -> int:
+        return len(self.closes)
+
+    def __getitem__(self, bars: slice | BoolArray) -> "Window":
+        return Window(self.closes[bars], self.returns[bars], self.changes[bars])
+
+    def __add__(self, later: "Window") -> "Window":
+        return Window(
+            np.concatenate([self.closes, later.closes]),
+            np.concatenate([self.returns, later.returns]),
+            np.concatenate([self.changes, later.changes]),
+        )
+
+    def widened(self, symbols: int) -> "Window":
+        padding = np.full((len(self), symbols - self.returns.shape[1]), np.nan)
+        return Window(self.closes, np.hstack([self.returns, padding]), np.hstack([self.changes, padding]))
+
+    @cached_property
+    def reached_zero(self) -> BoolArray:
+        """For each symbol, whether one of its prices was zero or below."""
+        return np.asarray((np.isnan(self.returns) > np.isnan(self.changes)).any(axis=0))
+
+    def shocks(self, columns: IntArray, absolute: BoolArray) -> FloatArray:
+        """Factors × bars: the changes of the absolute factors, and the returns of the others."""
+        shocks = self.returns.T[columns]
+        shocks[absolute] = self.changes.T[columns[absolute]]
+        return np.ascontiguousarray(shocks)
+
+
+@dataclass(frozen=True)
+class Market:
+    """Arrays are by `columns`, and NaN for a symbol that has no price."""
+
+    columns: Mapping[str, int]
+    prices: FloatArray
+    opens: FloatArray  # what the open bar's P&L counts from: the last close, or else a symbol's first price
+    window: Window
+    close: int  # the last close, at which options and bonds are valued

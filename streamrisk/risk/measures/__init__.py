@@ -1,0 +1,1 @@
+"""VaR, ES and their allocation, from arrays of scenario P&L."""

@@ -1,0 +1,60 @@
+"""VaR and ES from the moments of P&L."""
+
+import math
+
+from streamrisk.model.arrays import FloatArray
+from streamrisk.risk.jit import Row, entry_kernel, reassociating
+
+
+@reassociating
+def mean_of(values: FloatArray) -> float:
+    total = 0.0
+    for at in range(len(values)):
+        total += values[at]
+    return total / len(values)
+
+
+@reassociating
+def sum_of_squares(values: FloatArray) -> float:
+    total = 0.0
+    for at in range(len(values)):
+        total += values[at] * values[at]
+    return total
+
+
+@reassociating
+def _central_sums(values: FloatArray, mean: float) -> tuple[float, float, float]:
+    second = third = fourth = 0.0
+    for at in range(len(values)):
+        gap = values[at] - mean
+        second += gap * gap
+        third += gap * gap * gap
+        fourth += gap * gap * gap * gap
+    return second, third, fourth
+
+
+@entry_kernel
+def elliptical(measure: Row, loadings: FloatArray) -> tuple[float, float]:
+    """Normal or Student t. `loadings[0]` is the mean P&L, and the squares of the others add up to its variance."""
+    deviation = math.sqrt(sum_of_squares(loadings[1:]))
+    return measure.var_factor * deviation - loadings[0], measure.es_factor * deviation - loadings[0]
+
+
+@entry_kernel
+def cornish_fisher(measure: Row, pnl: FloatArray) -> tuple[float, float]:
+    """NaN where the expansion is not a rising function of the normal quantile, and so is no distribution."""
+    size, mean = len(pnl), mean_of(pnl)
+    second, third, fourth = _central_sums(pnl, mean)
+    drift = measure.mean_weight * mean
+    if second == 0:
+        return 0.0 - drift, 0.0 - drift
+    s = third / size / (second / size) ** 1.5 / 6
+    k = (fourth * size / (second * second) - 3) / 24
+    curvature = 3 * k - 6 * s * s
+    if curvature < 0 or s * s > curvature * (1 - 3 * k + 5 * s * s):
+        return math.nan, math.nan
+    z = -measure.var_factor
+    quantile = z + s * (z * z - 1) + k * (z**3 - 3 * z) - s * s * (2 * z**3 - 5 * z)
+    shortfall = measure.es_factor * (1 + s * z + k * (z * z - 1) - s * s * (2 * z * z - 1))
+    deviation = measure.scale * math.sqrt(second / (size - 1))
+    return -quantile * deviation - drift, shortfall * deviation - drift

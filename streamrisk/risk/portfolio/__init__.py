@@ -1,0 +1,1 @@
+"""The tree of books, and its value, P&L, sensitivities and limit measures, computed from scratch."""

@@ -1,0 +1,83 @@
+"""A book's figures, split among its positions and its sub-books."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from streamrisk.engine.outcomes.history import number_or_none
+from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.records import Contributor
+from streamrisk.model.results import Contribution, Contributors
+from streamrisk.risk.measures.allocation import contributions, slopes
+from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.portfolio.valuation import Valuation
+
+_TOP = 5
+
+
+def tail_parts(valuation: Valuation, key: str, level: int, instruments: IntArray, pnl: FloatArray) -> FloatArray:
+    """Instruments × (VaR, ES): what one more unit adds to the figures of the book whose P&L is `pnl`."""
+    measure = valuation.risk_model.scenario_sets[key].measures[level : level + 1]
+    return slopes(measure, pnl, lambda which: valuation.unit_pnl(key, instruments, which))
+
+
+def largest(valuation: Valuation, instruments: IntArray, parts: FloatArray) -> tuple[Contributor, ...]:
+    order = np.argsort(-parts, kind="stable")[:_TOP]
+    return tuple(
+        Contributor(valuation.layout.symbols[instruments[at]], float(parts[at])) for at in order if parts[at] > 0
+    )
+
+
+def top_contributors(valuation: Valuation, method: str, levels: Sequence[float]) -> Iterator[Contributors]:
+    """For each book, at the highest confidence level."""
+    tree, level = valuation.tree, len(levels) - 1
+    for node in np.flatnonzero(~np.isnan(valuation.figures(method)[:, level, 0])).tolist():
+        span = tree.span(node)
+        per_unit = tail_parts(valuation, method, level, tree.instruments[span], valuation.pnl(method)[node])[:, 1]
+        top = largest(valuation, tree.instruments[span], per_unit * tree.quantities[span])
+        yield Contributors(book=tree.names[node], method=method, confidence=levels[level], top=top)
+
+
+def allocate(
+    valuation: Valuation, node: int, method: str, levels: Sequence[tuple[int, float]], *, by_book: bool
+) -> Iterator[Contribution]:
+    """Largest first at each (place, confidence) of `levels`. What a parent holds itself counts as a sub-book."""
+    tree, scenario_set = valuation.tree, valuation.risk_model.scenario_sets[method]
+    pnl = valuation.pnl(method)[node]
+    if by_book:
+        children = np.flatnonzero(tree.parents == node)
+        names, units = [tree.names[child] for child in children], valuation.pnl(method)[children]
+        if tree.holds_itself(node):
+            names, units = [*names, tree.names[node]], np.vstack([units, pnl - units.sum(axis=0)])
+        sizes = np.ones(len(names))
+    else:
+        span = tree.span(node)
+        counted = (tree.quantities[span] != 0) & ~valuation.coverage(method).excluded[tree.instruments[span]]
+        instruments, sizes = tree.instruments[span][counted], tree.quantities[span][counted]
+        names, units = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
+    without = measure_rows(scenario_set.measures, pnl - sizes[:, None] * units)[:, :, 0]
+
+    for level, confidence in levels:
+        totals = valuation.figures(method)[node, level, :2]
+        if np.isnan(totals).any():
+            continue
+        parts = contributions(
+            slopes(scenario_set.measures[level : level + 1], pnl, lambda which: units[:, which]), sizes, totals
+        )
+        for rank, at in enumerate(np.argsort(-parts[:, 1], kind="stable").tolist(), start=1):
+            (var, es), size = parts[at].tolist(), float(sizes[at])
+            yield Contribution(
+                book=tree.names[node],
+                method=method,
+                confidence=confidence,
+                symbol=None if by_book else names[at],
+                quantity=None if by_book else size,
+                per_unit=None if by_book else es / size,
+                contribution=es,
+                rank=rank,
+                sub_book=names[at] if by_book else None,
+                share=es / float(totals[1]) if totals[1] else None,
+                component_var=var,
+                marginal_var=None if by_book else var / size,
+                incremental_var=number_or_none(totals[0] - without[at, level]),
+            )

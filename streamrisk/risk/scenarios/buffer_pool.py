@@ -1,0 +1,25 @@
+"""Memory for a large matrix that is made anew at every close."""
+
+import weakref
+from collections import deque
+
+import numpy as np
+
+from streamrisk.model.arrays import FloatArray
+
+
+class BufferPool:
+    """Fresh pages from the system cost more than filling them does, so the last matrix to be dropped is used again."""
+
+    def __init__(self) -> None:
+        self._free: deque[FloatArray] = deque(maxlen=1)
+
+    def matrix(self, rows: int, columns: int) -> FloatArray:
+        """Not initialised."""
+        memory = self._free.pop() if self._free else np.empty(0)
+        if memory.size != rows * columns:
+            memory = np.empty(rows * columns)
+        # Every view of `lent` keeps it alive, because its own base is not an array.
+        lent = np.asarray(memory.data)
+        weakref.finalize(lent, self._free.append, memory)
+        return lent.reshape(rows, columns)

@@ -1,0 +1,36 @@
+"""One method's scenarios for the instruments that are held."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamrisk.model.arrays import FloatArray, RecordArray
+from streamrisk.model.results import Unavailable
+from streamrisk.risk.measures.estimators import ELLIPTICAL
+
+
+@dataclass(frozen=True)
+class ScenarioSet:
+    matrix: FloatArray  # the contracts' rows × scenarios; zero for a factor in `gaps`
+    use: int  # how a scenario is valued: `units.IN_FULL` or an approximation
+    measures: RecordArray  # by confidence level
+    waiting: tuple[Unavailable | None, ...]  # by confidence level: why no book has a figure
+    gaps: Mapping[int, Unavailable]  # by factor row: why the books that depend on it have none
+    proxied: tuple[int, ...]  # factor rows
+    observations: int
+
+    @property
+    def scenarios(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @cached_property
+    def reach(self) -> FloatArray:
+        """By row, the most that one unit of money on it can move the P&L vector, as `measures.figures` counts it."""
+        matrix = self.matrix
+        if self.measures["kind"][0] == ELLIPTICAL:
+            reach = np.abs(matrix[:, 0]) + np.sqrt(np.einsum("ij,ij->i", matrix[:, 1:], matrix[:, 1:]))
+        else:
+            reach = np.maximum(matrix.max(axis=1, initial=0), -matrix.min(axis=1, initial=0))
+        return np.asarray(reach)

@@ -1,0 +1,1 @@
+"""A worker of a cluster on Kafka."""

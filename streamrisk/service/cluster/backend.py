@@ -1,0 +1,147 @@
+"""A worker of a cluster: it ingests some partitions, owns some shards, and answers for all."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import TypeVar
+
+from streamrisk.engine.engine import Engine
+from streamrisk.engine.views.view import View
+from streamrisk.model.books import matches
+from streamrisk.model.connections import KafkaSettings
+from streamrisk.model.errors import did_you_mean
+from streamrisk.model.events import Acknowledge, Instruction, SetLimit
+from streamrisk.model.results import Snapshot
+from streamrisk.model.setup import Setup
+from streamrisk.service.backend import BaseBackend, as_not_ready, receipt, refusal
+from streamrisk.service.cluster.session import KafkaSession
+from streamrisk.service.shard.replica import Replica, shard_of
+from streamrisk.store.client import StoreClient, StoreUnreachableError
+from streamrisk.store.posts import chosen_offsets, known_posts
+from streamrisk.store.shards import ShardStore, read_heads
+from streamrisk.stream.batches import START, source_name
+from streamrisk.stream.producer import instruction_parts, tick_parts
+from streamrisk.web.backend import NotReadyError, Receipt
+
+T = TypeVar("T")
+
+_SURVEY_EVERY = 0.5
+_TICKS_APPLIED_WITHIN = 1.0
+_INSTRUCTIONS_APPLIED_WITHIN = 10.0
+# Seconds for which a copy of another worker's shard may pass an instruction. Only a fresh one may refuse it.
+_TRUSTED_FOR = 30.0
+
+
+class ClusterBackend(BaseBackend):
+    def __init__(self, setup: Setup, link: StoreClient, kafka: KafkaSettings) -> None:
+        super().__init__(setup, link)
+        self._kafka = kafka
+        self._numbers = range(kafka.shards)
+        self._member = KafkaSession(setup, kafka, link, self.health_tracker, self._shards, self._news.send, self._zones)
+        self._replicas = [Replica(setup, link, number) for number in self._numbers]
+
+    async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
+        await self._started()
+        with as_not_ready():
+            return [await self._snapshot(number, fresh) for number in self._numbers]
+
+    async def analyse(self, work: Callable[[View], T], book: str | None = None) -> list[T]:
+        await self._started()
+        results = []
+        for number in self._numbers if book is None else [shard_of(book, self._kafka.shards)]:
+            shard = self._shards.get(number)
+            with as_not_ready():
+                view = (shard and shard.figures.view) or await self._replicas[number].ask(Engine.view)
+            results.append(await self._analyse(work, view))
+        return results
+
+    async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt:
+        await self._started()
+        decoded = await self._decode(body)
+        parts = await asyncio.to_thread(tick_parts, self._kafka, decoded, idempotency_key)
+        with as_not_ready():
+            known = await known_posts(self._link, [post.key for _, post in parts if post.key])
+            if not (parts := [(body, post) for body, post in parts if post.key not in known]):
+                return receipt(decoded, duplicate=True)
+            # With more partitions the merge may hold the ticks for seconds, which would stall a posting feed.
+            lone = len(await self._member.tick_ends()) == 1
+            end = await self._member.post(self._kafka.ticks_topic, parts)
+            # Ingest would note the key too, but perhaps not before the client asks again.
+            key = parts[0][1].key if len(parts) == 1 else None
+            duplicate = bool(key and not await chosen_offsets(self._link, [(key, end - 1)]))
+        await self._applied(self._kafka.ticks_topic, end, _TICKS_APPLIED_WITHIN if lone else 0)
+        return receipt(decoded, duplicate=duplicate)
+
+    async def _instruct(self, messages: Sequence[Instruction]) -> None:
+        with as_not_ready():
+            await self._check(messages)
+            parts = instruction_parts(messages, await self._member.tick_ends())
+            end = await self._member.post(self._kafka.events, parts)
+        await self._applied(self._kafka.events, end, _INSTRUCTIONS_APPLIED_WITHIN)
+
+    async def _applied(self, topic: str, end: int, within: float) -> None:
+        """A post is durable already. This waits a while longer, so that the client's next request sees its effect."""
+        source, deadline, pause = source_name(topic, 0), time.monotonic() + within, 0.002
+        with suppress(StoreUnreachableError):
+            while time.monotonic() < deadline:
+                await asyncio.sleep(pause := min(2 * pause, 0.05))
+                heads = await read_heads(self._link, self._numbers)
+                if all(head.offsets.get(source, START)[0] >= end for head in heads):
+                    return
+
+    async def _check(self, messages: Sequence[Instruction]) -> None:
+        """A message with a book is for that book's shard to judge. Any other stands if one shard would take it."""
+        for message in messages:
+            book, question = getattr(message, "book", None), partial(Engine.refusal, message=message)
+            for number in [shard_of(book, self._kafka.shards)] if book else self._numbers:
+                if not (reason := await self._refusal(number, question)):
+                    break
+            if reason := reason or await self._unknown_to_all(message):
+                raise refusal(message, reason, alone=len(messages) == 1)
+
+    async def _unknown_to_all(self, message: Instruction) -> str | None:
+        """One of several shards cannot refuse what it does not know of, since another may."""
+        if self._kafka.shards > 1 and isinstance(message, Acknowledge):
+            if not any(status.alert == message.alert for own in await self.analyse(View.limits) for status in own):
+                return f'No limit is in the warning or breach that alert "{message.alert}" began.'
+        elif self._kafka.shards > 1 and isinstance(message, SetLimit):
+            books = [book for own in await self.analyse(lambda view: view.book_names) for book in own]
+            if not any(matches(book, message.limit.book) for book in books):
+                return f'"{message.limit.book}" matches no book.{did_you_mean(message.limit.book, books)}'
+        return None
+
+    async def _refusal(self, number: int, question: Callable[[Engine], str | None]) -> str | None:
+        if (shard := self._shards.get(number)) and shard.is_recovered:
+            return await shard.ask(question)
+        replica = self._replicas[number]
+        return await replica.ask(question, max_age=_TRUSTED_FOR) and await replica.ask(question)
+
+    async def _snapshot(self, number: int, fresh: bool) -> Snapshot:
+        shard = self._shards.get(number)
+        own = shard and (await shard.figures.fresh() if fresh else shard.figures.latest)
+        if snapshot := own or await ShardStore(self._link, number).published():
+            return snapshot
+        raise NotReadyError(f"Shard {number} has no owner yet. The workers of one kafka.group must share one Redis.")
+
+    def _lag(self) -> int:
+        return self._member.lag
+
+    async def _work(self, accept_gap: bool) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._follow_others())
+            await self._member.run(accept_gap=accept_gap)
+
+    async def _follow_others(self) -> None:
+        seen: Sequence[Snapshot] = ()
+        while True:
+            try:
+                latest = [await self._snapshot(number, fresh=False) for number in self._numbers]
+                self.health_tracker.clear("owners")
+                if len(self._shards) < len(latest) and latest != seen:
+                    self._news.send()
+                seen = latest
+            except (NotReadyError, StoreUnreachableError) as error:
+                self.health_tracker.expect("owners", self.health_tracker.problem("start") or str(error))
+            await asyncio.sleep(_SURVEY_EVERY if seen else _SURVEY_EVERY / 10)

@@ -1,0 +1,130 @@
+"""A cluster's worker as the owner of one shard: merge what ingest sends, apply it, commit."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from streamrisk.engine.engine import Engine
+from streamrisk.model.calendar import Calendar
+from streamrisk.model.connections import KafkaSettings
+from streamrisk.model.setup import Setup
+from streamrisk.model.times import duration
+from streamrisk.notify.dispatch import Zones
+from streamrisk.service.backend import RETRY_AFTER
+from streamrisk.service.health import HealthTracker
+from streamrisk.service.shard.shard import IDLE_STEP, Shard
+from streamrisk.store.client import StoreUnreachableError
+from streamrisk.store.commit import FencedError
+from streamrisk.stream.batches import Batch
+from streamrisk.stream.merge.buffer import GapError
+from streamrisk.stream.merge.merger import MergedBatch, Merger
+
+logger = logging.getLogger(__name__)
+
+_PUBLISH_EVERY = 0.25
+_REPUBLISH_AFTER = 3.0
+# Seconds. A worker that was frozen learns in this time that its group has gone on without it.
+_YIELD_FOR = 3.0
+
+
+class ShardRunner:
+    """`may_claim` says whether Kafka, as far as this worker can tell, still has the shard assigned to it."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        kafka: KafkaSettings,
+        shard: Shard,
+        health_tracker: HealthTracker,
+        may_claim: Callable[[], bool],
+    ) -> None:
+        self.shard = shard
+        self.subject = f"shard {shard.index}"
+        self.lag = 0
+        self._health_tracker = health_tracker
+        self._may_claim = may_claim
+        self._shared_store = setup.settings.redis is not None
+        self._merger = partial(Merger, kafka, Calendar(setup.settings.clock), duration(setup.settings.feed.max_skew))
+        self._inbox: list[Batch] = []
+        self._called = asyncio.Event()
+        health_tracker.expect(self.subject, f"Shard {shard.index} is being recovered.")
+
+    def receive(self, epoch: str, batch: Batch) -> None:
+        if epoch == self.shard.epoch:
+            self._inbox.append(batch)
+            self._called.set()
+
+    async def run(self, zones: Zones) -> None:
+        """Until cancelled."""
+        while True:
+            try:
+                async with asyncio.TaskGroup() as group:
+                    group.create_task(self.shard.figures.keep_up())
+                    group.create_task(self._publish())
+                    await self._own(group, zones)
+            except* FencedError:
+                message = f"Shard {self.shard.index} has changed in the store, which refused this worker's writes."
+                self._health_tracker.report(self.subject, message)
+            self.shard.forget()
+            await asyncio.sleep(_YIELD_FOR)
+
+    async def _own(self, group: asyncio.TaskGroup, zones: Zones) -> None:
+        delivery = None
+        while True:
+            while not self._may_claim():
+                await asyncio.sleep(0.05)
+            try:
+                self._inbox = []
+                before = self.shard.commits
+                head = await self.shard.recover()
+                if head.commit < before:
+                    logger.warning("The store came back without its latest commits. Reading them again from Kafka.")
+                self._health_tracker.clear(self.subject)
+                delivery = delivery or group.create_task(self.shard.deliver(zones))
+                await self._apply_batches(self._merger(head.offsets))
+            except GapError:
+                logger.info("Shard %d missed a batch, and asks for it again.", self.shard.index)
+            except StoreUnreachableError as error:
+                self._health_tracker.report(self.subject, str(error))
+                await asyncio.sleep(RETRY_AFTER)
+
+    async def _apply_batches(self, merger: Merger) -> None:
+        last_step = time.monotonic()
+        while True:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(IDLE_STEP):
+                    await self._called.wait()
+            self._called.clear()
+            batches, self._inbox = self._inbox, []
+            for batch in batches:
+                merger.add(batch)
+            release = merger.release()
+            if release.offsets:
+                self.lag = max(self.lag, merger.lag, 1)
+                await self.shard.step(partial(self._apply, release), offsets=release.offsets, arrived=release.arrived)
+                last_step = time.monotonic() if release.events else last_step
+            self.lag = merger.lag
+            if (waited := time.monotonic() - last_step) >= IDLE_STEP:
+                last_step = time.monotonic()
+                await self.shard.verify()
+                if merger.is_idle(time.time()):
+                    await self.shard.idle(waited)
+
+    def _apply(self, release: MergedBatch, monitor: Engine) -> None:
+        if release.counts:
+            monitor.set_aside(release.letters, release.counts)
+        for event in release.events:
+            self.shard.feed(monitor, event)
+
+    async def _publish(self) -> None:
+        published, when = None, 0.0
+        while self._shared_store:
+            snapshot = self.shard.figures.latest
+            if snapshot and (snapshot is not published or time.monotonic() - when >= _REPUBLISH_AFTER):
+                with suppress(FencedError, StoreUnreachableError):  # the next commit meets them too
+                    await self.shard.store.publish(self.shard.epoch, snapshot)
+                    published, when = snapshot, time.monotonic()
+            await asyncio.sleep(_PUBLISH_EVERY)

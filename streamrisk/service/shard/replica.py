@@ -1,0 +1,91 @@
+"""Monitors made from the store, to read and never to write: for `report`, `backtest`, and other workers' shards."""
+
+import asyncio
+import time
+import zlib
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeVar
+
+from streamrisk.engine.engine import Engine
+from streamrisk.engine.views.view import View
+from streamrisk.model.books import lineage
+from streamrisk.model.records import Stored
+from streamrisk.model.setup import Setup
+from streamrisk.store.client import StoreClient
+from streamrisk.store.logs import read_log
+from streamrisk.store.meta import open_readonly, read_meta
+from streamrisk.store.shards import ShardStore
+
+T = TypeVar("T")
+
+_PAGE = 10_000
+
+
+def shard_of(book: str, shards: int) -> int:
+    """Part of the store's format: it may never change."""
+    return zlib.crc32(lineage(book)[0].encode()) % shards
+
+
+def shard_count(setup: Setup) -> int:
+    return setup.settings.kafka.shards if setup.settings.kafka else 1
+
+
+def monitor_of(setup: Setup, stored: Stored, shard: int, shards: int) -> Engine:
+    owns = (lambda book: shard_of(book, shards) == shard) if shards > 1 else None
+    return Engine(setup, stored or None, owns=owns)
+
+
+@dataclass(frozen=True)
+class LiveRecord:
+    """A view of each shard, and the logs that were asked for: JSON rows, oldest first."""
+
+    views: list[View]
+    logs: dict[str, list[bytes]]
+
+
+def read_store(setup: Setup, logs: Collection[str] = ()) -> LiveRecord:
+    """Also while `run` is up. Raises `InputError` if there is no store, or it cannot be reached."""
+    return asyncio.run(_read_store(setup, logs))
+
+
+async def _read_store(setup: Setup, logs: Collection[str]) -> LiveRecord:
+    async with open_readonly(setup.settings) as link:
+        shards = int((await read_meta(link))["shards"])
+        states = [(await ShardStore(link, shard).load())[1] for shard in range(shards)]
+        rows = {log: await _whole_log(link, log) for log in logs}
+    return LiveRecord([monitor_of(setup, state, shard, shards).view() for shard, state in enumerate(states)], rows)
+
+
+async def _whole_log(link: StoreClient, log: str) -> list[bytes]:
+    rows: list[bytes] = []
+    past = None
+    while page := await read_log(link, log, past, _PAGE):
+        rows += [row for _, row in page]
+        past = page[-1][0]
+    return rows
+
+
+class Replica:
+    """A copy of a shard that another worker owns. It is made again from the store when it is asked and out of date."""
+
+    def __init__(self, setup: Setup, link: StoreClient, shard: int) -> None:
+        self._make = partial(monitor_of, setup, shard=shard, shards=shard_count(setup))
+        self._store = ShardStore(link, shard)
+        self._in_use = asyncio.Lock()
+        self._monitor: Engine | None = None
+        self._commit = 0
+        self._made = 0.0
+
+    async def ask(self, question: Callable[[Engine], T], *, max_age: float = 0.0) -> T:
+        """A copy made up to `max_age` seconds before the call will do."""
+        oldest = time.monotonic() - max_age
+        async with self._in_use:
+            if self._monitor is None or (self._made < oldest and (await self._store.head()).commit != self._commit):
+                made = time.monotonic()
+                commit, stored = await self._store.load()
+                if not commit:
+                    raise ConnectionError("A shard has not started yet.")
+                self._monitor, self._commit, self._made = await asyncio.to_thread(self._make, stored), commit, made
+            return await asyncio.to_thread(question, self._monitor)

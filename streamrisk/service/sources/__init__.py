@@ -1,0 +1,1 @@
+"""Tick sources that a standalone monitor reads itself."""

@@ -1,0 +1,102 @@
+"""Ticks and instructions on standard input, one JSON value a line."""
+
+import asyncio
+import os
+import sys
+import threading
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from itertools import groupby
+from typing import get_args
+
+import msgspec
+
+from streamrisk.model.events import Event, Instruction
+from streamrisk.model.records import DeadLetter
+from streamrisk.service.standalone import StandaloneBackend
+from streamrisk.wire.json_ticks import TickDecoder, dead_letter, decode_instructions, localised
+
+_READ_AT_ONCE = 2**17
+_READS_AHEAD = 64
+_TAGS = [kind.__struct_config__.tag for kind in get_args(Instruction)]
+
+
+class _Tagged(msgspec.Struct):
+    type: str = ""
+
+
+def is_piped() -> bool:
+    """A terminal is left alone: reading it would stop a monitor that runs in the background."""
+    try:
+        return sys.stdin is not None and not os.isatty(sys.stdin.fileno())
+    except (OSError, ValueError):
+        return False
+
+
+async def follow_input(runtime: StandaloneBackend) -> None:
+    """Returns at the end of the input, and the monitor goes on."""
+    longest = runtime.setup.settings.server.max_body
+    rest, skipping = b"", False
+    async for block in _blocks(sys.stdin.fileno()):
+        *lines, rest = (rest + block).split(b"\n")
+        if skipping and lines:
+            lines, skipping = lines[1:], False
+        await _submit(runtime, lines)
+        if len(rest) > longest and not skipping:
+            await runtime.submit(letters=[dead_letter("malformed", f"The line is over {longest:,} bytes.", rest)])
+            skipping = True
+        rest = b"" if skipping else rest
+    await _submit(runtime, [rest])
+
+
+async def _submit(runtime: StandaloneBackend, lines: list[bytes]) -> None:
+    events, letters = await asyncio.to_thread(_decode, lines, runtime.decoder)
+    if events or letters:
+        await runtime.submit(*events, letters=letters)
+
+
+def _decode(lines: list[bytes], decoder: TickDecoder) -> tuple[list[Event], list[DeadLetter]]:
+    events: list[Event] = []
+    letters: list[DeadLetter] = []
+    for instructions, run in groupby(filter(bytes.strip, lines), _is_instruction):
+        if instructions:
+            messages, rejected = decode_instructions(b"\n".join(run))
+            events += [localised(message, decoder.zone) for message in messages]
+            letters += rejected
+        else:
+            decoded = decoder.decode(list(run))
+            events.append(decoded.ticks)
+            letters += [letter for _, letter in decoded.letters]
+    return events, letters
+
+
+def _is_instruction(line: bytes) -> bool:
+    try:
+        return b'"type"' in line and msgspec.json.decode(line, type=_Tagged).type in _TAGS
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+        return False
+
+
+async def _blocks(descriptor: int) -> AsyncIterator[bytes]:
+    """All that has come since the last block. A daemon thread reads, since a file cannot be watched like a pipe."""
+    loop = asyncio.get_running_loop()
+    blocks: asyncio.Queue[bytes] = asyncio.Queue()
+    room = threading.Semaphore(_READS_AHEAD)
+
+    def read() -> None:
+        block = b"-"
+        while block and room.acquire():
+            block = b""
+            with suppress(OSError):
+                os.set_blocking(descriptor, True)
+                block = os.read(descriptor, _READ_AT_ONCE)
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(blocks.put_nowait, block)
+
+    threading.Thread(target=read, name="standard input", daemon=True).start()
+    while True:
+        come = [await blocks.get(), *(blocks.get_nowait() for _ in range(blocks.qsize()))]
+        room.release(len(come))
+        yield b"".join(come)
+        if not come[-1]:
+            return

@@ -1,0 +1,197 @@
+"""A monitor without Kafka. Requests that arrive during one commit share the next."""
+
+import asyncio
+import time
+import uuid
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeVar
+
+from streamrisk.engine.engine import Engine
+from streamrisk.engine.views.view import View
+from streamrisk.model.errors import InputError
+from streamrisk.model.events import Event, Instruction, Ticks
+from streamrisk.model.records import DeadLetter
+from streamrisk.model.results import Snapshot
+from streamrisk.model.setup import Setup
+from streamrisk.service.backend import RETRY_AFTER, BaseBackend, receipt, refusal
+from streamrisk.service.shard.shard import IDLE_STEP, Shard
+from streamrisk.store.client import StoreClient, StoreUnreachableError
+from streamrisk.store.commit import FencedError
+from streamrisk.store.meta import mark_gap
+from streamrisk.store.posts import known_posts
+from streamrisk.web.backend import NotReadyError, Receipt
+
+T = TypeVar("T")
+
+_MOST_WAITING = 5_000_000  # ticks
+
+
+@dataclass
+class _Request:
+    """`done` gives whether it was applied, rather than known by its key."""
+
+    events: Sequence[Event] = ()
+    letters: Sequence[DeadLetter] = ()
+    key: str | None = None
+    messages: Sequence[Instruction] = ()  # all refused if one would be
+    arrived: float = field(default_factory=time.time)
+    done: asyncio.Future[bool] = field(default_factory=asyncio.Future)
+
+    @property
+    def ticks(self) -> int:
+        return sum(len(event) for event in self.events if isinstance(event, Ticks))
+
+    def settle(self, outcome: bool | Exception) -> None:
+        if self.done.cancelled():
+            return
+        if isinstance(outcome, Exception):
+            self.done.set_exception(outcome)
+        else:
+            self.done.set_result(outcome)
+
+
+class StandaloneBackend(BaseBackend):
+    """Without `wall_clock`, only events move the monitor's clock."""
+
+    def __init__(self, setup: Setup, link: StoreClient, *, wall_clock: bool = True) -> None:
+        super().__init__(setup, link)
+        self._wall_clock = wall_clock
+        self._shard = self._shards[0] = Shard(setup, link, 0, self.health_tracker, self._news.send)
+        self._waiting: list[_Request] = []
+        self._in_hand: list[_Request] = []
+        self._waiting_ticks = 0
+        self._called = asyncio.Event()
+
+    async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
+        """Returns once they are durable. It outlasts an outage of the store, and applies them once."""
+        key = uuid.uuid4().hex
+        while True:
+            with suppress(NotReadyError):
+                await self._ask(_Request(events, letters, key))
+                return
+            await asyncio.sleep(RETRY_AFTER)
+
+    async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt:
+        await self._started()
+        decoded = await self._decode(body)
+        applied = await self._ask(_Request([decoded.ticks], [letter for _, letter in decoded.letters], idempotency_key))
+        return receipt(decoded, duplicate=not applied)
+
+    async def _instruct(self, messages: Sequence[Instruction]) -> None:
+        await self._ask(_Request(messages=messages))
+
+    async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
+        await self._started()
+        figures = self._shard.figures
+        if not (snapshot := await figures.fresh() if fresh else figures.latest):
+            raise self._not_ready()
+        return [snapshot]
+
+    async def analyse(self, work: Callable[[View], T], book: str | None = None) -> list[T]:
+        await self._started()
+        if not (view := self._shard.figures.view):
+            raise self._not_ready()
+        return [await self._analyse(work, view)]
+
+    def _lag(self) -> int:
+        return len(self._waiting) + len(self._in_hand)
+
+    async def _ask(self, request: _Request) -> bool:
+        if self.health_tracker.problems:
+            raise self._not_ready()
+        if self._waiting_ticks > _MOST_WAITING:
+            raise NotReadyError(f"Over {_MOST_WAITING:,} ticks wait to be applied. Send more slowly.")
+        self._waiting.append(request)
+        self._waiting_ticks += request.ticks
+        self.health_tracker.received(request.ticks)
+        self._called.set()
+        return await request.done
+
+    async def _work(self, accept_gap: bool) -> None:
+        async with asyncio.TaskGroup() as group:
+            group.create_task(self._shard.figures.keep_up())
+            group.create_task(self._shard.deliver(self._zones))
+            try:
+                while True:
+                    await self._work_until_failure()
+            finally:
+                self.health_tracker.expect("stop", "The monitor is stopping.")
+                self._turn_away()
+
+    async def _work_until_failure(self) -> None:
+        try:
+            await self._recover()
+            self.health_tracker.clear("start")
+            self.health_tracker.clear("commit")
+            while True:
+                await self._serve_waiting()
+        except FencedError:
+            self.health_tracker.expect("commit", "The store has changed under the monitor.")
+            self._turn_away()
+        except StoreUnreachableError as error:
+            self.health_tracker.report("commit", str(error))
+            self._turn_away()
+            await asyncio.sleep(RETRY_AFTER)
+
+    def _turn_away(self) -> None:
+        for request in self._in_hand + self._waiting:
+            request.settle(self._not_ready())
+        self._in_hand, self._waiting, self._waiting_ticks = [], [], 0
+
+    async def _recover(self) -> None:
+        shard, link = self._shard, self._link
+        if shard.last_vital:
+            head = await shard.store.head()
+            if head.commit < shard.last_vital:
+                message = (
+                    f"{link.name} came back {'behind' if head.commit else 'empty'}, without writes that had been "
+                    "acknowledged. Restore its files, or a backup with `streamrisk import --replace`, or carry on "
+                    "from what it holds with `streamrisk run --accept-gap`."
+                )
+                await mark_gap(link, self.setup.settings, message)
+                raise InputError(message)
+            if not shard.claimed(head):
+                raise InputError(f"{link.name} was taken over by another monitor. Give each its own redis.prefix.")
+        await shard.recover()
+
+    async def _serve_waiting(self) -> None:
+        since = time.monotonic()
+        while not self._waiting:
+            self._called.clear()
+            try:
+                async with asyncio.timeout(IDLE_STEP):
+                    await self._called.wait()
+            except TimeoutError:
+                await self._shard.verify()
+                if self._wall_clock and not self._waiting:
+                    waited, since = time.monotonic() - since, time.monotonic()
+                    await self._shard.idle(waited)
+        self._in_hand, self._waiting, self._waiting_ticks = self._waiting, [], 0
+        requests = self._in_hand
+        keys = list(dict.fromkeys(request.key for request in requests if request.key))
+        known = await known_posts(self._link, keys)
+        new = [key for key in keys if key not in known]
+        outcomes = await self._shard.step(partial(self._apply, requests, known), posts=new, arrived=requests[0].arrived)
+        for request, outcome in zip(requests, outcomes, strict=True):
+            request.settle(outcome)
+        self._in_hand = []
+
+    def _apply(self, requests: list[_Request], known: set[str], monitor: Engine) -> list[bool | InputError]:
+        outcomes: list[bool | InputError] = []
+        for request in requests:
+            if request.key in known:
+                outcomes.append(False)
+            elif refused := next(((each, why) for each in request.messages if (why := monitor.refusal(each))), None):
+                outcomes.append(refusal(*refused, alone=len(request.messages) == 1))
+            else:
+                if request.key:
+                    known.add(request.key)
+                if request.letters:
+                    monitor.set_aside(request.letters)
+                for event in (*request.events, *request.messages):
+                    self._shard.feed(monitor, event)
+                outcomes.append(True)
+        return outcomes

@@ -1,0 +1,142 @@
+"""The connection to a Redis server, and what its failures mean."""
+
+import asyncio
+import os
+import ssl
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit, urlunsplit
+
+from redis import exceptions
+from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+
+from streamrisk.model.connections import RedisSettings
+from streamrisk.model.errors import InputError
+from streamrisk.store.keys import Keys
+from streamrisk.wire.credentials import secret, tls_context
+
+Command = Sequence[str | bytes | int]
+
+_PASSWORD = "STREAMRISK_REDIS_PASSWORD"
+# Seconds. A commit that outlasts it has an unknown fate, and its shard recovers from the store.
+_TIMEOUT = 10
+
+
+class StoreUnreachableError(ConnectionError):
+    """The store cannot be reached, or cannot write. It may come back."""
+
+
+class StoreRefusedError(StoreUnreachableError):
+    """The password or the certificate was refused, which waiting is unlikely to mend."""
+
+
+@dataclass(frozen=True)
+class StoreClient:
+    """`name` is fit for messages. `diagnose` gives what is known of a failure beyond the client's own error."""
+
+    redis: Redis
+    keys: Keys
+    name: str
+    diagnose: Callable[[], str | None] = lambda: None
+
+    async def call(self, *command: str | bytes | int) -> Any:
+        with _keeping_cancellation(), self._failures():
+            return await self.redis.execute_command(*command)  # type: ignore[no-untyped-call]
+
+    async def together(self, commands: Sequence[Command]) -> list[Any]:
+        """The replies, with no other client's command between them."""
+        with _keeping_cancellation(), self._failures():
+            async with self.redis.pipeline() as pipeline:
+                for command in commands:
+                    pipeline.execute_command(*command)
+                return await pipeline.execute()
+
+    async def close(self) -> None:
+        await self.redis.aclose()
+
+    @contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except (exceptions.AuthenticationError, exceptions.NoPermissionError):
+            cure = f"Set {_PASSWORD}, and let the user run all commands on the keys {self.keys.prefix}:*."
+            raise StoreRefusedError(f"{self.name} refused the password or the user. {cure}") from None
+        except (exceptions.RedisError, OSError) as error:
+            if isinstance(error.__context__, ssl.SSLCertVerificationError):
+                detail = error.__context__.verify_message
+                raise StoreRefusedError(f"{self.name} is not trusted ({detail}). Set redis.ca_file.") from None
+            state = "refused a command" if isinstance(error, exceptions.ResponseError) else "is away"
+            raise StoreUnreachableError(f"{self.name} {state}: {self.diagnose() or str(error)[:300]}") from None
+
+
+@contextmanager
+def _keeping_cancellation() -> Iterator[None]:
+    """Raises the cancellation that the Redis client has swallowed.
+
+    The client sends with `asyncio.wait_for`, which on Python 3.11 drops a cancellation that arrives as the send ends.
+    A task that polls Redis would then run for ever, and so would whoever waits for it to stop.
+    """
+    task = asyncio.current_task()
+    assert task is not None
+    requests = task.cancelling()
+    try:
+        yield
+    finally:
+        if task.cancelling() > requests:
+            raise asyncio.CancelledError
+
+
+def client(url: str, **options: Any) -> Redis:
+    """Every write of ours is safe to repeat, so a dropped connection gets one more try."""
+    pool = BlockingConnectionPool.from_url(
+        url,
+        protocol=2,
+        max_connections=64,
+        timeout=_TIMEOUT,
+        socket_timeout=_TIMEOUT,
+        socket_connect_timeout=_TIMEOUT,
+        retry=Retry(NoBackoff(), 1, (exceptions.ConnectionError,)),
+        **options,
+    )
+    return Redis.from_pool(pool)
+
+
+def connect(settings: RedisSettings) -> StoreClient:
+    """Nothing is sent until the first command."""
+    options: dict[str, Any] = {}
+    if settings.password_env:
+        options["password"] = secret(settings.password_env, "redis.password_env")
+    elif os.environ.get(_PASSWORD):
+        options["password"] = os.environ[_PASSWORD]
+    url = urlsplit(settings.url)
+    if url.scheme == "rediss":
+        tls_context(settings, "redis")  # the client takes paths, and would find a bad one only on connecting
+        files = {"ssl_ca_certs": settings.ca_file, "ssl_certfile": settings.cert_file, "ssl_keyfile": settings.key_file}
+        options |= {"ssl_check_hostname": True} | {key: path for key, path in files.items() if path}
+    try:
+        redis = client(settings.url, **options)
+        redis.connection_pool.make_connection()  # type: ignore[no-untyped-call]
+    except (ValueError, TypeError):
+        raise InputError('redis.url has an option after "?" that is unknown or wrong.', key="redis.url") from None
+    address = urlunsplit((url.scheme, url.netloc.rpartition("@")[2], url.path, "", ""))
+    return StoreClient(redis, Keys(settings.prefix), f"Redis at {address}")
+
+
+async def weaknesses(link: StoreClient) -> list[str]:
+    """Settings of the server under which it can lose what it has acknowledged. Hosted servers may not tell."""
+    found: dict[str, str] = {}
+    for name in ("appendonly", "appendfsync", "maxmemory-policy"):
+        try:
+            found |= await link.call("CONFIG GET", name)
+        except StoreUnreachableError:
+            return []
+    warnings = []
+    if (found.get("appendonly"), found.get("appendfsync")) != ("yes", "always"):
+        warnings.append(f"{link.name} can lose recent writes in a crash. Set appendonly yes and appendfsync always.")
+    if found.get("maxmemory-policy", "").startswith("allkeys"):
+        warnings.append(f"{link.name} may evict the monitor's keys. Set maxmemory-policy noeviction.")
+    return warnings

@@ -1,0 +1,136 @@
+"""The Faust app: ingest as a service, and the risk agent on the batch topic, whose partitions are the shards."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, Protocol, cast
+
+import faust
+import mode
+import msgspec
+from faust.types import ConsumerT
+from mode.threads import WorkerThread
+
+from streamrisk.model.connections import KafkaSettings
+from streamrisk.model.times import SECOND, duration
+from streamrisk.stream.admin import MAX_BATCH_BYTES, wind_down
+from streamrisk.stream.batches import Batch, decode_batch
+from streamrisk.wire.credentials import kafka_options
+
+# Seconds. A worker that gets to leave its groups hands over at once, and not after its lease.
+_STOP_WITHIN = 4
+
+
+class Shards(Protocol):
+    def revoke(self) -> None:
+        """A rebalance has begun."""
+
+    def assign(self, shards: set[int]) -> None: ...
+
+    def receive(self, shard: int, epoch: str, batch: Batch) -> None: ...
+
+
+def _credentials(kafka: KafkaSettings) -> faust.SASLCredentials | faust.SSLCredentials | None:
+    options = kafka_options(kafka)
+    if kafka.sasl:
+        password, context = options["sasl_plain_password"], options.get("ssl_context")
+        return faust.SASLCredentials(
+            username=kafka.username, password=password, ssl_context=context, mechanism=kafka.sasl
+        )
+    return faust.SSLCredentials(options["ssl_context"]) if kafka.tls else None
+
+
+class _ConsumerThread(WorkerThread):
+    """Faust's own holds up the event loop, and the exit, for as long as the brokers are away."""
+
+    def start(self) -> None:
+        self.daemon = True
+        super().start()
+
+    def run(self) -> None:
+        with suppress(Exception):  # it has crashed the app, which `run_app` reports
+            super().run()
+
+    def stop(self) -> None:
+        """It ends by itself."""
+
+
+class _App(faust.App):
+    logger = logging.getLogger("faust.app")  # and not this module's, which is never muted
+
+    def _new_consumer(self) -> ConsumerT:
+        consumer: Any = super()._new_consumer()
+        consumer._thread.Worker = _ConsumerThread
+        consumer._thread.on_crash = lambda *_: None  # it would print a traceback
+        return cast(ConsumerT, consumer)
+
+    def _create_directories(self) -> None:
+        """There are no tables to keep."""
+
+
+def _build(kafka: KafkaSettings, shards: Shards) -> faust.App:
+    lease = duration(kafka.lease) / SECOND
+    app = _App(
+        kafka.name,
+        loop=asyncio.get_running_loop(),
+        broker=[f"kafka://{server}" for server in kafka.servers],
+        broker_credentials=_credentials(kafka),
+        broker_session_timeout=lease,
+        broker_heartbeat_interval=lease / 12,
+        broker_request_timeout=lease + 60,
+        consumer_max_fetch_size=MAX_BATCH_BYTES,
+        web_enabled=False,
+        topic_allow_declare=False,
+        topic_disable_leader=True,
+        table_standby_replicas=0,
+        stream_buffer_maxsize=64,
+        stream_wait_empty=False,
+        # Another supervisor would restart a failed agent, and go on as if it had lost nothing.
+        agent_supervisor=mode.CrashingSupervisor,
+    )
+
+    # Faust acknowledges a batch on handing it over. That is safe, since a shard that loses one asks for it again.
+    @app.agent(app.topic(kafka.batches, key_serializer="raw", value_serializer="raw"), name="risk", concurrency=1)
+    async def risk(stream: faust.StreamT[bytes]) -> None:
+        async for event in stream.events():
+            message = event.message
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):  # not ours, or of another version
+                shards.receive(message.partition, (message.key or b"").decode(), decode_batch(message.value or b""))
+
+    return app
+
+
+async def run_app(kafka: KafkaSettings, shards: Shards, ingest: Callable[[], Coroutine[Any, Any, None]]) -> None:
+    """Until cancelled, or until the app crashes, which raises the cause. An app cannot be started twice."""
+
+    class IngestService(mode.Service):
+        logger = logging.getLogger("faust.ingest")
+
+        @mode.Service.task
+        async def _ingest(self) -> None:
+            await ingest()
+
+    async def revoked(*_: object, **__: object) -> None:
+        shards.revoke()
+
+    async def assigned(_: object, /, *given: Any, **__: object) -> None:
+        shards.assign({each.partition for each in given[0] if each.partition < kafka.shards})
+
+    app, service = _build(kafka, shards), IngestService()
+    app.add_dependency(service)
+    app.on_partitions_revoked.connect(revoked)
+    app.on_partitions_assigned.connect(assigned)
+    starting = asyncio.create_task(app.start())
+    try:
+        while not (app.crashed or service.crashed):
+            if starting.done():
+                starting.result()
+            await asyncio.sleep(0.1)
+        raise service.crash_reason or app.crash_reason or ConnectionError("The Faust app crashed.")
+    finally:
+        app.on_partitions_revoked.disconnect(revoked)
+        app.on_partitions_assigned.disconnect(assigned)
+        shards.revoke()
+        starting.cancel()
+        await asyncio.gather(wind_down(service.stop(), _STOP_WITHIN), wind_down(app.stop(), _STOP_WITHIN))

@@ -1,0 +1,1 @@
+"""Reads the tick and event topics, and sends their contents to the shards in batches."""

@@ -1,0 +1,103 @@
+"""From the records of a source partition to the contents of a chunk."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import groupby
+from typing import Protocol
+from zoneinfo import ZoneInfo
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from streamrisk.model.events import Decision, Dividend, Instruction, Split
+from streamrisk.model.records import DeadLetter
+from streamrisk.model.times import MIN_TIME, NEVER, to_nanos
+from streamrisk.stream.batches import BATCH_BYTES, ROW, Chunk, Rejects, SequencedInstruction
+from streamrisk.wire.json_ticks import TickDecoder, dead_letter, decode_instructions, localised
+
+POST_HEADER = "streamrisk-post"
+MAX_EVENT_BYTES = BATCH_BYTES
+_LETTERS_A_CHUNK = 100
+
+
+class KafkaRecord(Protocol):
+    """As aiokafka gives it."""
+
+    offset: int
+    timestamp: int
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes]]
+
+
+class RequestMeta(Struct, frozen=True, omit_defaults=True):
+    """What an HTTP request adds to a record, as JSON in a header."""
+
+    key: str | None = None  # of idempotency
+    after: list[int] | None = None  # where the tick partitions ended when an instruction was posted
+    counts: dict[str, int] = {}  # of what could not be decoded
+    letters: list[DeadLetter] = []
+
+
+def posts_in(records: Sequence[KafkaRecord]) -> dict[int, RequestMeta]:
+    """By offset."""
+    posts = {}
+    for record in [record for record in records if record.headers]:
+        if header := dict(record.headers).get(POST_HEADER):
+            with suppress(msgspec.DecodeError, UnicodeDecodeError, RecursionError):
+                posts[record.offset] = msgspec.json.decode(header, type=RequestMeta)
+    return posts
+
+
+def with_ticks(
+    chunk: Chunk, records: Sequence[KafkaRecord], posts: dict[int, RequestMeta], decoder: TickDecoder
+) -> Chunk:
+    decoded = decoder.decode([record.value or b"" for record in records])
+    ticks, origins = decoded.ticks, decoded.origins
+    rows = np.empty(len(ticks), ROW)
+    rows["offset"] = np.array([record.offset for record in records], np.int64)[origins]
+    rows["index"] = np.arange(len(ticks)) - np.searchsorted(origins, origins)
+    rows["timestamp"], rows["price"], rows["code"] = ticks.timestamps, ticks.prices, ticks.codes
+    rejects = _rejects((records[origin].offset, letter) for origin, letter in decoded.letters)
+    rejects += [Rejects(offset, post.counts, post.letters) for offset, post in posts.items() if post.counts]
+    rejects.sort(key=lambda each: each.offset)
+    return replace(chunk, symbols=ticks.symbols, packed=rows.tobytes(), rejects=rejects)
+
+
+def with_instructions(
+    chunk: Chunk, records: Sequence[KafkaRecord], posts: dict[int, RequestMeta], ends: list[int], zone: ZoneInfo
+) -> Chunk:
+    """`ends` are those of the tick partitions now: no instruction waits for a tick that is not there yet."""
+    instructions, letters = [], []
+    for record in records:
+        body, post = record.value or b"", posts.get(record.offset)
+        if len(body) > MAX_EVENT_BYTES:
+            letters.append((record.offset, dead_letter("malformed", f"It is over {MAX_EVENT_BYTES:,} bytes.", body)))
+            continue
+        messages, rejected = decode_instructions(body)
+        messages = [localised(message, zone) for message in messages]
+        letters += [(record.offset, letter) for letter in rejected]
+        after = list(map(min, post.after, ends)) if post and post.after else ends
+        sent = NEVER if post else min(max(record.timestamp, 0) * 1_000_000, NEVER)
+        instructions += [
+            SequencedInstruction((record.offset, i), each, _due(each, sent), after) for i, each in enumerate(messages)
+        ]
+    return replace(chunk, instructions=instructions, rejects=_rejects(letters))
+
+
+def _due(message: Instruction, sent: int) -> int:
+    if message.timestamp is None or isinstance(message, Decision):
+        return sent
+    # The engine keeps a corporate action until its time, so it need not hold up the instructions behind it.
+    return MIN_TIME if isinstance(message, Split | Dividend) else to_nanos(message.timestamp)
+
+
+def _rejects(letters: Iterable[tuple[int, DeadLetter]]) -> list[Rejects]:
+    found, room = [], _LETTERS_A_CHUNK
+    for offset, entries in groupby(letters, lambda entry: entry[0]):
+        own = [letter for _, letter in entries]
+        found.append(Rejects(offset, dict(Counter(letter.reason for letter in own)), own[:room]))
+        room = max(0, room - len(own))
+    return found

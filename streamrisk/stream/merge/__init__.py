@@ -1,0 +1,1 @@
+"""Merges a shard's batches into one stream in event time."""

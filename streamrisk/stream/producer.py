@@ -1,0 +1,121 @@
+"""Putting ticks and instructions on the topics: for HTTP requests in a cluster, and for `publish`."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import cache, partial
+
+import msgspec
+import numpy as np
+from aiokafka import AIOKafkaProducer
+from aiokafka.errors import ClusterAuthorizationFailedError, UnknownError
+from aiokafka.partitioner import DefaultPartitioner
+
+from streamrisk.model.connections import KafkaSettings
+from streamrisk.model.errors import InputError
+from streamrisk.model.events import Instruction, Ticks
+from streamrisk.stream.admin import started
+from streamrisk.stream.ingest.decode import MAX_EVENT_BYTES, POST_HEADER, RequestMeta
+from streamrisk.wire.credentials import kafka_options
+from streamrisk.wire.json_ticks import Decoded
+from streamrisk.wire.out import encode_ticks
+
+Parts = list[tuple[bytes, RequestMeta]]
+
+_MESSAGE_BYTES = 2**19
+_LETTERS_A_POST = 50
+_ACKNOWLEDGED_WITHIN = 30
+
+
+def _packed(lines: Sequence[bytes], most: int) -> Iterator[bytes]:
+    """JSON lines: at most `most` of them a message, and no more than Kafka takes by default."""
+    start = size = 0
+    for index, line in enumerate(lines):
+        if index > start and (index - start == most or size + len(line) > _MESSAGE_BYTES):
+            yield b"\n".join(lines[start:index])
+            start, size = index, 0
+        size += len(line) + 1
+    if lines:
+        yield b"\n".join(lines[start:])
+
+
+def tick_parts(kafka: KafkaSettings, decoded: Decoded, key: str | None) -> Parts:
+    """The messages for one request. Each has a key of its own, so that a retry after a crash completes the rest."""
+    bodies = list(_packed(encode_ticks(decoded.ticks, kafka.fields), len(decoded.ticks))) or [b"[]"]
+    letters = [letter for _, letter in decoded.letters]
+    first = RequestMeta(key, None, dict(Counter(letter.reason for letter in letters)), letters[:_LETTERS_A_POST])
+    return [(body, RequestMeta(key and f"{key}\n{number}") if number else first) for number, body in enumerate(bodies)]
+
+
+def instruction_parts(messages: Sequence[Instruction], after: list[int]) -> Parts:
+    lines = [msgspec.json.encode(message) for message in messages]
+    if any(len(line) > MAX_EVENT_BYTES for line in lines):
+        raise InputError(f"A message is over {MAX_EVENT_BYTES:,} bytes, the most that a cluster takes. Split the book.")
+    return [(body, RequestMeta(after=after)) for body in _packed(lines, len(lines))]
+
+
+@cache
+def _partition_of(symbol: str, partitions: int) -> int:
+    """As Kafka's own producers choose it."""
+    numbers = list(range(partitions))
+    return int(DefaultPartitioner()(symbol.encode(), numbers, numbers))
+
+
+class Producer:
+    """Every coroutine returns once all replicas in sync have the messages."""
+
+    def __init__(self, kafka: KafkaSettings, client: AIOKafkaProducer) -> None:
+        self._kafka = kafka
+        self._client = client
+
+    async def post(self, topic: str, parts: Parts) -> int:
+        """All go to partition 0, so that requests keep their order. Returns the offset after the last."""
+        async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
+            receipts = [
+                await self._client.send(topic, body, partition=0, headers=[(POST_HEADER, msgspec.json.encode(post))])
+                for body, post in parts
+            ]
+            return int((await asyncio.gather(*receipts))[-1].offset) + 1
+
+    async def publish(self, ticks: Ticks, per_message: int) -> None:
+        """Keyed by symbol where a message holds one tick. Each symbol keeps to its partition either way."""
+        topic, lines = self._kafka.ticks_topic, encode_ticks(ticks, self._kafka.fields)
+        async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
+            count = len(await self._client.partitions_for(topic))
+            homes = np.array([_partition_of(symbol, count) for symbol in ticks.symbols])[ticks.codes]
+            keys = [symbol.encode() for symbol in ticks.symbols]
+            receipts = []
+            for partition in np.unique(homes).tolist():
+                chosen = np.flatnonzero(homes == partition)
+                bodies = [lines[index] for index in chosen.tolist()]
+                if per_message == 1:
+                    messages = zip((keys[code] for code in ticks.codes[chosen].tolist()), bodies, strict=True)
+                    receipts += await self._send(topic, partition, list(messages))
+                else:
+                    receipts += await self._send(topic, partition, [(None, b) for b in _packed(bodies, per_message)])
+            await asyncio.gather(*receipts)
+
+    async def _send(
+        self, topic: str, partition: int, messages: Sequence[tuple[bytes | None, bytes]]
+    ) -> list[asyncio.Future[object]]:
+        """Filling batches by hand is several times faster than a `send` for each message."""
+        receipts, batch = [], self._client.create_batch()
+        for key, value in messages:
+            if batch.append(key=key, value=value, timestamp=None) is None:
+                receipts.append(await self._client.send_batch(batch, topic, partition=partition))
+                batch = self._client.create_batch()
+                batch.append(key=key, value=value, timestamp=None)
+        return [*receipts, await self._client.send_batch(batch, topic, partition=partition)]
+
+
+@asynccontextmanager
+async def open_producer(kafka: KafkaSettings) -> AsyncIterator[Producer]:
+    make = partial(AIOKafkaProducer, **kafka_options(kafka), acks="all", max_batch_size=_MESSAGE_BYTES)
+    async with AsyncExitStack() as stack:
+        try:
+            client = await stack.enter_async_context(started(make(enable_idempotence=True)))
+        except (UnknownError, ClusterAuthorizationFailedError):
+            # Some brokers give no producer ids. A retry may then repeat a message, which only its key can undo.
+            client = await stack.enter_async_context(started(make()))
+        yield Producer(kafka, client)

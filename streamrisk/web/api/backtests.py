@@ -1,0 +1,41 @@
+"""The backtests of the live record."""
+
+from functools import partial
+from itertools import chain
+
+from aiohttp import web
+
+from streamrisk.backtest.results import BacktestRow
+from streamrisk.backtest.score import score_all
+from streamrisk.engine.views.view import View
+from streamrisk.web.backend import Backend
+from streamrisk.web.http.query import Query
+from streamrisk.web.http.replies import reply
+
+
+class Backtests:
+    """A record changes only at a close, so each book's scores are kept until its next one."""
+
+    def __init__(self, backend: Backend, window: int) -> None:
+        self._backend = backend
+        self._window = window
+        self._scores: dict[str, tuple[list[tuple[str, ...]], list[BacktestRow]]] = {}
+
+    def routes(self) -> list[web.RouteDef]:
+        return [web.get("/api/v1/backtest", self._list)]
+
+    async def _list(self, request: web.Request) -> web.Response:
+        query = Query(request, "book", filters=("method", "confidence"))
+        book = query.text("book")
+        shards = await self._backend.analyse(partial(self._score, book), book)
+        return reply(query.select(chain.from_iterable(shards)))
+
+    def _score(self, only: str | None, view: View) -> list[BacktestRow]:
+        rows = []
+        for book in [only] if only else view.book_names:
+            record = view.series(book)
+            last_dates = [series.dates[-1:] for series in record]
+            if book not in self._scores or self._scores[book][0] != last_dates:
+                self._scores[book] = last_dates, score_all(record, self._window)
+            rows += self._scores[book][1]
+        return rows

@@ -1,0 +1,145 @@
+"""The routes that read the logs: plain lists, with the cursor in headers."""
+
+import asyncio
+from collections.abc import Callable
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import msgspec
+from aiohttp import web
+
+from streamrisk.model.errors import InputError
+from streamrisk.model.records import Outcome
+from streamrisk.report.outcomes_csv import outcomes_csv
+from streamrisk.web.backend import Backend, Log, NotReadyError, Page
+from streamrisk.web.http.query import Query
+from streamrisk.web.http.replies import next_page, reply
+
+Row = dict[str, Any]
+
+DEFAULT_LIMIT = 50_000
+MAX_LIMIT = 100_000
+_CHUNK = 2_000
+_CSV_HEADERS = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": "attachment; filename=outcomes.csv"}
+_FILTERS: dict[Log, tuple[str, ...]] = {
+    "alerts": ("book", "kind", "state", "method", "measure", "confidence", "symbol", "rule", "problem", "id"),
+    "outcomes": ("book", "method", "confidence", "date", "exception", "backfilled", "zone"),
+    "audit": ("book", "action", "rule", "subject", "user"),
+    "dead-letters": ("reason", "id"),
+}
+
+
+async def _read_matching(
+    backend: Backend, log: Log, wanted: Callable[[Row], bool], cursor: str | None, limit: int, *, newest_first: bool
+) -> tuple[list[Row], Page]:
+    """Up to `limit` wanted rows, and the last page read, whose cursor skips no wanted row."""
+    found: list[Row] = []
+    count = min(limit, _CHUNK)
+    while True:
+        page = await backend.read(log, cursor, count, newest_first=newest_first)
+        rows = [msgspec.json.decode(row) for row in page.rows]
+        hits = [index for index, row in enumerate(rows) if wanted(row)]
+        room = limit - len(found)
+        if len(hits) > room:
+            # A cursor exists only for the end of a page, so read again up to the last row that fits.
+            count = hits[room]
+            continue
+        found += [rows[index] for index in hits]
+        if len(found) == limit or not page.more:
+            return found, page
+        cursor, count = page.cursor, _CHUNK
+
+
+class Comments:
+    """Comments on outcomes, which are entries of the audit log. Each entry is read once."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self._cursor: str | None = None
+        self._by_book: dict[str, dict[str, list[Row]]] = {}
+        self._reading = asyncio.Lock()
+
+    async def catch_up(self) -> None:
+        async with self._reading:
+            more = True
+            while more:
+                page = await self._backend.read("audit", self._cursor, _CHUNK)
+                for entry in map(msgspec.json.decode, page.rows):
+                    if entry["action"] == "comment":
+                        note = {key: entry[key] for key in ("timestamp", "user", "comment")}
+                        self._by_book.setdefault(entry["book"], {}).setdefault(entry["subject"], []).append(note)
+                self._cursor, more = page.cursor or self._cursor, page.more
+
+    def of(self, book: str) -> dict[str, list[Row]]:
+        """By the outcome's date."""
+        return self._by_book.get(book, {})
+
+
+def _moment(text: str, name: str) -> datetime:
+    try:
+        # An offset's "+" arrives as a space unless it was escaped.
+        moment = datetime.fromisoformat(text.replace(" ", "+") if "T" in text else text)
+    except ValueError:
+        raise InputError(f'{name} "{text}" is not a time. Write it like 2013-10-07 or 2013-10-07T13:30:00Z.') from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def _wanted(query: Query, time_field: str) -> Callable[[Row], bool]:
+    tests = list(query.tests.items())
+    if given := query.text("since"):
+        since = _moment(given, "since")
+        tests.append((time_field, lambda text: _moment(text, time_field) >= since))
+    if given := query.text("before"):
+        before = _moment(given, "before")
+        tests.append((time_field, lambda text: _moment(text, time_field) < before))
+    return lambda row: all(test(row.get(name)) for name, test in tests)
+
+
+class Logs:
+    def __init__(self, backend: Backend, comments: Comments) -> None:
+        self._backend = backend
+        self._comments = comments
+
+    def routes(self) -> list[web.RouteDef]:
+        lists = [web.get(f"/api/v1/{log}", partial(self._list, log)) for log in _FILTERS]
+        return [*lists, web.get("/api/v1/outcomes.csv", self._csv, allow_head=False)]
+
+    async def _list(self, log: Log, request: web.Request) -> web.Response:
+        times = () if log == "dead-letters" else ("since", "before")
+        query = Query(request, *times, "limit", "cursor", "order", filters=_FILTERS[log])
+        rows, page = await _read_matching(
+            self._backend,
+            log,
+            _wanted(query, "date" if log == "outcomes" else "timestamp"),
+            query.text("cursor"),
+            query.limit(DEFAULT_LIMIT, MAX_LIMIT),
+            newest_first=query.choice("order", "oldest", "newest") == "newest",
+        )
+        if log == "outcomes":
+            await self._add_comments(rows)
+        # The cursor is also given at the end of the log, so that a client can poll for what comes later.
+        return reply(rows, headers=next_page(request, page.cursor) if page.more else {"X-Last-Cursor": page.cursor})
+
+    async def _csv(self, request: web.Request) -> web.StreamResponse:
+        """The whole log, however long, a part at a time."""
+        wanted = _wanted(Query(request, "since", "before", filters=_FILTERS["outcomes"]), "date")
+        read = partial(_read_matching, self._backend, "outcomes", wanted, limit=_CHUNK, newest_first=False)
+        rows, page = await read(None)
+        response = web.StreamResponse(headers=_CSV_HEADERS)
+        await response.prepare(request)
+        await response.write(outcomes_csv(msgspec.convert(rows, list[Outcome])).encode())
+        try:
+            while page.more:
+                rows, page = await read(page.cursor)
+                await response.write(outcomes_csv(msgspec.convert(rows, list[Outcome]), header=False).encode())
+        except NotReadyError:
+            # It is too late for a status, and a file that merely ends would pass for the whole log.
+            if request.transport:
+                request.transport.abort()
+        return response
+
+    async def _add_comments(self, outcomes: list[Row]) -> None:
+        await self._comments.catch_up()
+        for outcome in outcomes:
+            outcome["comments"] = self._comments.of(outcome["book"]).get(outcome["date"], [])

@@ -1,0 +1,132 @@
+"""The routes that change the monitor: ticks, and instructions that are applied once for their id."""
+
+import hashlib
+import uuid
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any, TypeVar, get_args
+
+import msgspec
+from aiohttp import web
+
+from streamrisk.model.books import check_name
+from streamrisk.model.errors import InputError, did_you_mean, require
+from streamrisk.model.events import (
+    Acknowledge,
+    CommentOutcome,
+    Decision,
+    Dividend,
+    Instruction,
+    PositionSnapshot,
+    RaiseLimit,
+    RemoveLimit,
+    SetLimit,
+    Split,
+    Trade,
+)
+from streamrisk.model.limits import Limit
+from streamrisk.web.backend import Backend
+from streamrisk.web.http.bodies import read_body, read_objects
+from streamrisk.web.http.query import Query
+from streamrisk.web.http.replies import reply
+
+S = TypeVar("S", bound=msgspec.Struct)
+Kinds = tuple[type[Instruction], ...]
+
+MAX_MESSAGES = 10_000
+
+_ROUTES: dict[str, Kinds] = {
+    "trades": (Trade,),
+    "positions": (PositionSnapshot,),
+    "corporate-actions": (Split, Dividend),
+    "limits": (SetLimit,),
+    "limits/remove": (RemoveLimit,),
+    "limits/raise": (RaiseLimit,),
+    "acknowledge": (Acknowledge,),
+    "comments": (CommentOutcome,),
+    "events": get_args(Instruction),
+}
+
+
+def convert(fields: dict[str, Any], kind: type[S]) -> S:
+    """Raises `InputError` with the fields that `kind` takes, or with the message of its own check."""
+    try:
+        return msgspec.convert(fields, kind)
+    except msgspec.ValidationError as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        names = (Limit if "$.limit" in str(error) else kind).__struct_fields__
+        raise InputError(f"{error}. The fields are {', '.join(names)}.") from None
+
+
+def _kind_of(fields: dict[str, Any], kinds: Kinds) -> type[Instruction]:
+    by_tag = {str(kind.__struct_config__.tag): kind for kind in kinds}
+    if "type" not in fields and len(kinds) == 1:
+        return kinds[0]
+    if "type" not in fields and kinds == (Split, Dividend):
+        return Dividend if "amount" in fields else Split
+    tag = str(fields.get("type", ""))
+    require(tag in by_tag, "type", f"must be {' or '.join(by_tag)} on this route.{did_you_mean(tag, by_tag)}")
+    return by_tag[tag]
+
+
+def _message(fields: dict[str, Any], kinds: Kinds, spare_id: str | None) -> Instruction:
+    kind = _kind_of(fields, kinds)
+    if kind is SetLimit and "limit" not in fields:
+        limit = {key: fields.pop(key) for key in list(fields) if key not in (*Decision.__struct_fields__, "type")}
+        fields["limit"] = limit
+    if issubclass(kind, Decision):
+        # The audit log says when a person decided, which the sender may not choose.
+        fields["timestamp"] = datetime.now(UTC)
+        spare_id = spare_id or uuid.uuid4().hex
+    given = fields.get("id", spare_id)
+    require(
+        given is not None, "id", "is missing. Give one, or an Idempotency-Key header, so that a retry counts only once."
+    )
+    fields["id"] = str(given) if type(given) is int else given
+    return convert(fields, kind)
+
+
+def _idempotency_key(request: web.Request) -> str | None:
+    key = request.headers.get("Idempotency-Key") or None
+    if key is not None:
+        check_name(key, "Idempotency-Key")
+        require(key.isascii(), "Idempotency-Key", "must be ASCII text, such as a UUID.")
+    return key
+
+
+class Writes:
+    def __init__(self, backend: Backend, max_body: int) -> None:
+        self._backend = backend
+        self._max_body = max_body
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.post("/api/v1/ticks", self._ticks),
+            *(web.post(f"/api/v1/{path}", partial(self._instruct, kinds)) for path, kinds in _ROUTES.items()),
+        ]
+
+    async def _ticks(self, request: web.Request) -> web.Response:
+        Query(request)
+        key = _idempotency_key(request)
+        receipt = await self._backend.post_ticks(await read_body(request, self._max_body), key)
+        if receipt.accepted or receipt.duplicate or not receipt.rejected:
+            return reply(receipt)
+        example = '{"timestamp": "2013-10-07T13:30:00.123Z", "symbol": "IBM", "price": 182.1}'
+        error = f"No tick was accepted: see errors. A tick looks like {example}."
+        return reply({"error": error, **msgspec.structs.asdict(receipt)}, 400)
+
+    async def _instruct(self, kinds: Kinds, request: web.Request) -> web.Response:
+        Query(request)
+        key = _idempotency_key(request)
+        stem = key and hashlib.sha256(f"{request.path} {key}".encode()).hexdigest()[:24]
+        objects = await read_objects(request)
+        require(len(objects) <= MAX_MESSAGES, "The body", f"holds over {MAX_MESSAGES:,} messages. Send it in parts.")
+        messages = []
+        for number, fields in enumerate(objects, 1):
+            try:
+                messages.append(_message(fields, kinds, stem and f"{stem}-{number}"))
+            except InputError as error:
+                raise InputError(error.message, f"message {number}" if len(objects) > 1 else "") from None
+        await self._backend.post_instructions(messages)
+        return reply({"accepted": len(messages), "ids": [message.id for message in messages]})

@@ -1,0 +1,1 @@
+"""What all routes share: access control, request bodies, query parameters and replies."""

@@ -1,0 +1,112 @@
+"""What the page shows of the whole firm: the message that is pushed to every viewer."""
+
+from collections import Counter
+from collections.abc import Sequence
+from itertools import islice
+
+import msgspec
+from msgspec.structs import asdict
+
+from streamrisk.model.records import Alert, LimitAlert
+from streamrisk.model.results import LimitStatus, Snapshot
+from streamrisk.report.book_summary import (
+    BookSummary,
+    headline,
+    is_main,
+    limit_name,
+    limit_urgency,
+    standings,
+    state_of,
+)
+from streamrisk.web.backend import Backend
+
+_ALERTS_OF_A_KIND = 40
+# Rows in each read, going back through the log until a known alert is met.
+_ALERTS_READ = (20, 200, *[2_000] * 10)
+_URGENT_LIMITS = 60
+_SYMBOLS_NAMED = 12
+_decode_alert = msgspec.json.Decoder(Alert).decode
+
+
+class RecentAlerts:
+    """The latest alerts of each kind, so that a close's many exceptions cannot crowd out a breach."""
+
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.newest_first: list[Alert] = []
+
+    async def catch_up(self, basis: tuple[str, float]) -> None:
+        known = {alert.id for alert in self.newest_first}
+        fresh: list[Alert] = []
+        cursor = None
+        for count in _ALERTS_READ:
+            page = await self._backend.read("alerts", cursor, count, newest_first=True)
+            read = [_decode_alert(row) for row in page.rows]
+            fresh, cursor = fresh + read, page.cursor
+            if not page.more or any(alert.id in known for alert in read):
+                break
+        kept: Counter[tuple[type, bool]] = Counter()
+        merged = {alert.id: alert for alert in (*fresh, *self.newest_first)}
+        self.newest_first = []
+        for alert in merged.values():
+            kind = type(alert), is_main(alert, basis)
+            kept[kind] += 1
+            if kept[kind] <= _ALERTS_OF_A_KIND:
+                self.newest_first.append(alert)
+
+
+def shown_limit(limit: LimitStatus) -> dict[str, object]:
+    return asdict(limit) | {"name": limit_name(limit), "state": state_of(limit)}
+
+
+def _shown_book(book: BookSummary) -> dict[str, object]:
+    limit = book.limit and {
+        "name": limit_name(book.limit),
+        "utilisation": book.limit.utilisation,
+        "warn": book.limit.warn,
+    }
+    return {"book": book.book, "state": book.state, "stale": book.stale, "var": book.var, "limit": limit}
+
+
+def _shown_alert(alert: Alert, raised: dict[str | None, LimitStatus], basis: tuple[str, float]) -> dict[str, object]:
+    shown: dict[str, object] = msgspec.to_builtins(alert) | {"main": is_main(alert, basis)}
+    if isinstance(alert, LimitAlert):
+        limit = raised.get(alert.id)
+        shown |= {"name": limit_name(alert), "status": limit and shown_limit(limit)}
+    return shown
+
+
+def _symbols(groups: Sequence[tuple[str, ...]]) -> dict[str, object]:
+    symbols = sorted({symbol for group in groups for symbol in group})
+    return {"count": len(symbols), "first": symbols[:_SYMBOLS_NAMED]}
+
+
+def board(snapshots: Sequence[Snapshot], alerts: Sequence[Alert]) -> dict[str, object]:
+    """Its size grows with the number of books alone. `snapshots` may not be empty."""
+    slowest = min(snapshots, key=lambda snapshot: snapshot.clock or "")
+    limits = sorted((limit for snapshot in snapshots for limit in snapshot.limits), key=limit_urgency)
+    raised = {limit.alert: limit for limit in limits if limit.state != "ok"}
+    method, confidence = headline(snapshots)
+    books = standings(snapshots)
+    worst = min(books, key=BookSummary.urgency, default=None)
+    return {
+        "currency": slowest.currency,
+        "clock": slowest.clock,
+        "market_open": slowest.market_open,
+        "observations": slowest.observations,
+        "window": slowest.window,
+        "ticks": max(snapshot.ticks for snapshot in snapshots),
+        "rejected": max(sum(snapshot.rejected.values()) for snapshot in snapshots),
+        "stale": _symbols([snapshot.stale for snapshot in snapshots]),
+        "held_back": _symbols([snapshot.held_back for snapshot in snapshots]),
+        "method": method,
+        "confidence": confidence,
+        "states": Counter(map(state_of, limits)),
+        "unacknowledged": sum(not limit.acknowledged for limit in raised.values()),
+        "unavailable": sum(book.var is None for book in books),
+        "red": sum(book.zone == "red" for book in books),
+        "urgent": [shown_limit(limit) for limit in islice(limits, _URGENT_LIMITS)],
+        "worst": worst and worst.book,
+        "books": [_shown_book(book) for book in books],
+        "alerts": [_shown_alert(alert, raised, (method, confidence)) for alert in alerts],
+    }

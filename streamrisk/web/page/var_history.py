@@ -1,0 +1,93 @@
+"""VaR through the last hours, for the page's chart. It is kept in memory, and is no part of the record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrisk.model.results import Snapshot
+
+# What is drawn ("var" or "limit"), the book, the method and the confidence.
+Key = tuple[str, str, str | None, float | None]
+
+_LINES = ("var", "limit")
+_MOST_POINTS = 600
+_MOST_CELLS = 8_000_000
+_FIRST_STEP = 0.25
+_LONGEST_STEP = 64.0
+
+
+@dataclass(frozen=True)
+class _Point:
+    clock: str
+    places: dict[Key, int]  # shared between points for as long as the books stay the same
+    values: NDArray[np.float32]
+
+    def then(self, later: "_Point") -> "_Point":
+        """One point for both. It keeps the higher figures, so that thinning the trail hides no peak."""
+        if later.places is not self.places:
+            return later
+        return _Point(later.clock, later.places, np.fmax(self.values, later.values))
+
+    def value(self, key: Key) -> float | None:
+        place = self.places.get(key)
+        return None if place is None or np.isnan(self.values[place]) else float(self.values[place])
+
+
+def _figures(snapshots: Sequence[Snapshot]) -> dict[Key, float | None]:
+    figures: dict[Key, float | None] = {}
+    for snapshot in snapshots:
+        figures |= {("var", row.book, row.method, row.confidence): row.var for row in snapshot.risk}
+        for limit in sorted(snapshot.limits, key=lambda limit: -limit.limit):
+            if limit.measure == "var" and limit.unit == "money":
+                figures["limit", limit.book, limit.method, limit.confidence] = limit.limit
+    return figures
+
+
+class VarHistory:
+    """A bounded number of points. When it is full each point comes to stand for twice as long, up to a minute."""
+
+    def __init__(self) -> None:
+        self._points: list[_Point] = []
+        self._newest: _Point | None = None
+        self._step = _FIRST_STEP
+        self._next_point = 0.0
+
+    def add(self, snapshots: Sequence[Snapshot], now: float) -> None:
+        """`now` is in seconds, on any steady clock. Figures that have not moved add nothing."""
+        clock = max((snapshot.clock or "" for snapshot in snapshots), default="")
+        figures, newest = _figures(snapshots), self._newest
+        if not clock or not figures:
+            return
+        values = np.array(list(figures.values()), np.float32)
+        if newest and list(newest.places) == list(figures):
+            if np.array_equal(newest.values, values, equal_nan=True):
+                return
+            places = newest.places
+        else:
+            places = {key: place for place, key in enumerate(figures)}
+        self._newest = point = _Point(clock, places, values)
+        if self._points and now < self._next_point:
+            self._points[-1] = self._points[-1].then(point)
+            return
+        if len(self._points) >= min(_MOST_POINTS, max(16, _MOST_CELLS // len(values))):
+            self._make_room()
+        self._points.append(point)
+        self._next_point = now + self._step
+
+    def _make_room(self) -> None:
+        points = self._points
+        if self._step >= _LONGEST_STEP:
+            del points[0]
+        else:
+            odd = len(points) % 2
+            self._points = points[:odd] + list(map(_Point.then, points[odd::2], points[odd + 1 :: 2]))
+            self._step *= 2
+
+    def of(self, book: str, method: str, confidence: float) -> dict[str, list[str] | list[float | None]]:
+        """Columns `clock`, `var` and `limit`, oldest first."""
+        return {
+            "clock": [point.clock for point in self._points],
+            **{line: [point.value((line, book, method, confidence)) for point in self._points] for line in _LINES},
+        }

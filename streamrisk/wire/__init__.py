@@ -1,0 +1,1 @@
+"""Message formats of ticks and instructions, and the credentials of connections."""
