@@ -9,7 +9,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.measures import cvar, value_at_risk
 
 from streamrisk.backtest.score import score_all
-from streamrisk.engine.offline.backtest import walk
+from streamrisk.engine.offline.backtest import backtest_history
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.history import History
@@ -47,23 +47,23 @@ def timed(name: str, work: Callable[[], object], repeats: int) -> float:
 
 def compare(prices: FloatArray, repeats: int) -> None:
     historical = setup_of(prices, "historical")
-    (series,) = walk(historical)
+    (series,) = backtest_history(historical)
     found = np.column_stack([series.var, series.es, series.pnl])
     np.testing.assert_allclose(found, daily_loop(prices), rtol=1e-9, atol=1e-6)
     print(f"{len(series.dates):,} days, best of {repeats}")
     theirs = timed("daily loop over skfolio's measures", partial(daily_loop, prices), repeats)
-    ours = timed("historical", partial(walk, historical), repeats)
+    ours = timed("historical", partial(backtest_history, historical), repeats)
     print(f"  {'':<46}{theirs / ours:9.1f} times as fast")
     timed("all the tests of that series, the first time", partial(score_all, [series]), 1)
-    timed("filtered", partial(walk, setup_of(prices, "filtered")), repeats)
+    timed("filtered", partial(backtest_history, setup_of(prices, "filtered")), repeats)
 
 
 def main() -> None:
     prices = np.ascontiguousarray(load_sp500_dataset())
     basic: tuple[Method, ...] = ("historical", "parametric", "monte-carlo")
-    score_all(walk(setup_of(prices[:1_000], *basic)))  # compiles, or loads, the kernels
+    score_all(backtest_history(setup_of(prices[:1_000], *basic)))  # compiles, or loads, the kernels
     compare(prices, 9)
-    timed("historical, parametric and Monte Carlo, once", partial(walk, setup_of(prices, *basic)), 1)
+    timed("historical, parametric and Monte Carlo, once", partial(backtest_history, setup_of(prices, *basic)), 1)
     # There and back again, so that prices stay in their range.
     compare(np.vstack([prices, prices[::-1]] * 5)[: 10 * (len(prices) - WINDOW - 1) + WINDOW + 1], 3)
 

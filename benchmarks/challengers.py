@@ -8,8 +8,9 @@ from scipy.signal import lfilter
 
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.methods import Method, RiskSettings
-from streamrisk.risk.measures.estimators import measure_rows, measures_of
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.measures.filtered import REVERSION
+from streamrisk.risk.scenarios.methods import estimators_of
 
 ALPHA = 0.01
 RISK = RiskSettings(confidence=(1 - ALPHA,))
@@ -18,7 +19,7 @@ _PARETO_SHARE = 0.1
 
 
 def shipped(method: Method, scenarios: FloatArray) -> FloatArray:
-    return measure_rows(measures_of(method, scenarios.shape[1], RISK), scenarios)[:, 0, 0]
+    return estimate_rows(estimators_of(method, scenarios.shape[1], RISK), scenarios)[:, 0, 0]
 
 
 def _devolatilised(

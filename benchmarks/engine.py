@@ -10,9 +10,9 @@ from benchmarks.load import reference_setup, reference_ticks, with_limits
 from benchmarks.numpy_monitor import NumpyMonitor
 from benchmarks.table import best_of, compare, heading
 from streamrisk.engine.compile import warm
-from streamrisk.engine.context import RiskModelBuilder
 from streamrisk.engine.engine import Engine
-from streamrisk.engine.incremental.tables import BREACH
+from streamrisk.engine.limits.rules import BREACH
+from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.model.events import FeedIdled, Ticks
 from streamrisk.model.limits import Limit
 from streamrisk.model.records import LimitAlert
@@ -49,14 +49,14 @@ def numpy_seconds_a_tick(setup: Setup, ticks: Ticks) -> float:
 def near_thresholds(setup: Setup, ticks: Ticks, run: int = 1000) -> float:
     """Figures wander off, so every limit is put back within 0.1% of its figure after each `run` of ticks, untimed."""
     monitor, seconds = Engine(with_limits(setup, 0.9991)), 0.0
-    watch = monitor._core.sentry.watch
-    limits, gauges = watch.board.limits, np.arange(len(watch.board.gauges))
+    checker = monitor.state.checker
+    limits, trackers = checker.tables.limits, np.arange(len(checker.tables.trackers))
     for at in range(0, len(ticks), run):
         seconds += seconds_a_tick(monitor, ticks[at : at + run]) * run
-        watch._judge((), gauges)
+        checker._evaluate((), trackers)
         # Just under the amount, or in a breach just over its clearing level.
         limits["amount"] = limits["value"] * np.where(limits["state"] == BREACH, 0.9991 / 0.98, 1 / 0.9991)
-        watch._judge((), gauges)
+        checker._evaluate((), trackers)
     return seconds / len(ticks)
 
 
@@ -83,9 +83,9 @@ def one_book() -> None:
     risk = structs.replace(setup.settings.risk, methods=("historical", "monte-carlo"), quantile="upper")
     limits = tuple(Limit(book="firm", method=m, measure=x, amount=1e12) for m in risk.methods for x in ("var", "es"))
     setup = replace(setup, settings=structs.replace(setup.settings, risk=risk, limits=limits))
-    ticks, monitor = reference_ticks(setup, 500_000), Engine(setup, guarded=False)
+    ticks, monitor = reference_ticks(setup, 500_000), Engine(setup, use_bounds=False)
     ours = seconds_a_tick(monitor, ticks)
-    portfolio, watch = monitor._core.portfolio, monitor._core.sentry.watch
+    portfolio, checker = monitor.state.portfolio, monitor.state.checker
     quantities = portfolio.tree.quantities[portfolio.tree.span(0)]
     returns = [portfolio.risk_model.scenario_sets[method].matrix for method in risk.methods]
 
@@ -102,9 +102,9 @@ def one_book() -> None:
         ]
         return [figure(0.99) for each in calculators for figure in (each.var, each.expectedShortfall)]
 
-    np.testing.assert_allclose(watch.board.limits["value"], by_skfolio(), 1e-9)
+    np.testing.assert_allclose(checker.tables.limits["value"], by_skfolio(), 1e-9)
     # Its ES has another convention for the scenario at the quantile.
-    np.testing.assert_allclose(watch.board.limits["value"][::2], by_ore()[::2], 1e-9)
+    np.testing.assert_allclose(checker.tables.limits["value"][::2], by_ore()[::2], 1e-9)
     work = "Exact VaR and ES of 1,000 positions after a tick"
     compare(work, ours, "skfolio, from scratch", best_of(by_skfolio, 200), 3000)
     compare(work, ours, "Open Source Risk Engine, from scratch", best_of(by_ore, 200), 3000)
@@ -116,14 +116,14 @@ def close(setup: Setup) -> None:
     for day in range(5):
         monitor.apply(ticks[day * 10_000 : (day + 1) * 10_000])
         times.append(best_of(lambda: (monitor.apply(FeedIdled(DAY // 24)), monitor.drain()), 1))
-    portfolio, rolled = monitor._core.portfolio, monitor.view().risk()
+    portfolio, rolled = monitor.state.portfolio, monitor.view().risk()
     assert portfolio.closes == 5
 
     def rebuild() -> None:
         portfolio.model_builder = RiskModelBuilder(portfolio.context)
-        valuation = portfolio.remodel()
+        valuation = portfolio.rebuild()
         portfolio.forecasts.freeze(valuation, portfolio.context.risk)
-        monitor._core.sentry.rewatch(valuation, None)
+        monitor.state.rebuild_checker(valuation, None)
 
     compare("A bar's close", min(times), "rebuilding from the window", best_of(rebuild), 4)
     np.testing.assert_allclose([row.es for row in rolled], [row.es for row in monitor.view().risk()], 1e-9)

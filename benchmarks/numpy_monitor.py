@@ -4,8 +4,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from streamrisk.engine.context import RiskModelBuilder
 from streamrisk.engine.offline.assess import prepare
+from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.model.events import Ticks
 from streamrisk.model.setup import Setup
 
@@ -34,7 +34,7 @@ class NumpyMonitor:
         self.amounts = {(tree.index[limit.book], limit.method): limit.amount for limit in setup.settings.limits}
         self.states, self.var, self.alerts = dict.fromkeys(self.amounts, "resolved"), {}, []
         for node in range(len(tree)):
-            self._judge(node, None)
+            self._evaluate(node, None)
 
     def apply(self, ticks: Ticks) -> None:
         for code, price in zip(ticks.codes.tolist(), ticks.prices.tolist(), strict=True):
@@ -50,7 +50,7 @@ class NumpyMonitor:
                     2 * self.slopes[node, column] + change * self.covariance[column, column]
                 )
                 self.slopes[node] += change * self.covariance[column]
-                self._judge(node, ticks.symbols[code])
+                self._evaluate(node, ticks.symbols[code])
 
     def _judge(self, node: int, symbol: str | None) -> None:
         figures = {"parametric": self.z * self.variances[node] ** 0.5}

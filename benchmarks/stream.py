@@ -29,7 +29,7 @@ from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import Ticks
 from streamrisk.model.times import HOUR
 from streamrisk.service.publisher import publish, to_kafka
-from streamrisk.wire.out import encode_ticks
+from streamrisk.wire.json_ticks import encode_ticks
 from tests.notify.doubles import Inbox
 from tests.servers.kafka import Kafka
 from tests.servers.processes import wait_for
@@ -114,7 +114,7 @@ class Bench:
 async def paced(brokers: str, topic: str, ticks: Ticks, per_slice: int, address: str | None) -> list[float]:
     """Returns when each probe was sent. With an `address` a page is open there, and its metrics are scraped."""
 
-    async def watch(session: ClientSession) -> None:
+    async def checker(session: ClientSession) -> None:
         async with session.get("/page/events") as page:
             async for _ in page.content.iter_any():
                 pass
@@ -134,7 +134,7 @@ async def paced(brokers: str, topic: str, ticks: Ticks, per_slice: int, address:
                 probe = {"symbol": PROBE, "price": 100 if number // SLICES_A_PROBE % 2 else 110}
                 batch.append(key=None, value=msgspec.json.encode(json.loads(line) | probe), timestamp=None)
         async with ClientSession(address, raise_for_status=True) as session, asyncio.TaskGroup() as group:
-            onlookers = [group.create_task(each(session)) for each in (watch, scrape) if address]
+            onlookers = [group.create_task(each(session)) for each in (checker, scrape) if address]
             began = time.perf_counter()
             for number, batch in enumerate(batches):
                 await asyncio.sleep(began + number * SLICE - time.perf_counter())

@@ -39,7 +39,7 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.report.frames import frame_of, nested_frame, series_frame
 from streamrisk.risk.measures.describe import Description
-from streamrisk.wire.json_ticks import decode_instructions
+from streamrisk.wire.instructions import decode_instructions
 
 Prices: TypeAlias = "Tabular | Sequence[Tabular] | None"
 Positions: TypeAlias = "Tabular | Mapping[str, float] | None"
@@ -170,31 +170,31 @@ class Monitor:
         self, symbol: str, quantity: float, *, book: str = DEFAULT_BOOK, price: float | None = None
     ) -> pd.DataFrame:
         """A sale has a negative quantity. Without a `price` it is struck at the market."""
-        book = questions.book_of(Position(book, symbol, quantity), self._session.monitor.view().book_names, _warn)
+        book = questions.book_of(Position(book, symbol, quantity), self._session.engine.view().book_names, _warn)
         return self.send({"type": "trade", "book": book, "symbol": symbol, "quantity": quantity, "price": price})
 
     def send(self, event: Mapping[str, Any]) -> pd.DataFrame:
         """Any instruction of the HTTP API, such as a split or a new limit. It needs no `id`."""
         (message,) = _messages([{"id": f"notebook-{next(self._ids)}", **event}], self._options)
-        if why := self._session.monitor.refusal(message):
+        if why := self._session.engine.refusal(message):
             raise InputError(why)
         return self._keep(self._session.apply(self._session.localised(message)))
 
     def risk(self, book: str | None = None) -> pd.DataFrame:
-        return frame_of(self._session.monitor.view().risk(book), r.RiskRow)
+        return frame_of(self._session.engine.view().risk(book), r.RiskRow)
 
     def limits(self) -> pd.DataFrame:
-        return frame_of(self._session.monitor.view().limits(), r.LimitStatus)
+        return frame_of(self._session.engine.view().limits(), r.LimitStatus)
 
     def allocate(self, book: str | None = None, *, by: Literal["position", "book"] = "position") -> pd.DataFrame:
-        return frame_of(questions.allocation(self._session.monitor.view(), book, by, _warn), r.Contribution)
+        return frame_of(questions.allocation(self._session.engine.view(), book, by, _warn), r.Contribution)
 
     def explain(self, book: str | None = None) -> pd.DataFrame:
         """The change of VaR since the last close, split into the window's roll, prices and trades."""
-        return frame_of(self._session.monitor.view().explain(book), r.VarChange)
+        return frame_of(self._session.engine.view().explain(book), r.VarChange)
 
     def whatif(self, trades: Positions = None) -> WhatIf:
-        view, read = self._session.monitor.view(), questions.read_trades(trades, self._options)
+        view, read = self._session.engine.view(), questions.read_trades(trades, self._options)
         return _whatif(view.whatif(questions.proposed(read, view.book_names, _warn)))
 
     def alerts(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import json, structs
 
 from streamrisk.engine.offline.assess import assess
-from streamrisk.engine.offline.backtest import walk
+from streamrisk.engine.offline.backtest import backtest_history
 from streamrisk.engine.views.view import View
 from streamrisk.files.forecasts import read_forecasts
 from streamrisk.model.books import lineage
@@ -30,7 +30,7 @@ def from_history(
     """`chosen` are the `[risk]` keys that the caller set, to which no limit adds. `full` adds what a report needs."""
     if {"methods", "confidence"} & set(chosen):
         setup = replace(setup, settings=structs.replace(setup.settings, limits=()))
-    settings, record = setup.settings, walk(setup, progress)
+    settings, record = setup.settings, backtest_history(setup, progress)
     view = assess(setup) if full else None
     return BacktestData(
         source=f"Fixed positions through the price history, with a window of {settings.risk.window:,} bars",

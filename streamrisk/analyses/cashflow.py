@@ -6,7 +6,6 @@ from datetime import date
 import numpy as np
 from msgspec.structs import replace
 
-from streamrisk.engine.marketdata.prices import FilledHistory
 from streamrisk.engine.validation import too_few, too_large
 from streamrisk.files.flows import read_flows
 from streamrisk.files.formats.detect import Tabular
@@ -20,8 +19,9 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import DAY
 from streamrisk.risk.cashflow import cash_flow_at_risk, correlation_loadings, volatilities
+from streamrisk.risk.market.history import FilledHistory
 from streamrisk.risk.scenarios.covariance import Correlation
-from streamrisk.risk.scenarios.generator import FEWEST_FOR_COVARIANCE
+from streamrisk.risk.scenarios.methods import FEWEST_FOR_COVARIANCE
 
 Warn = Callable[[str], None]
 

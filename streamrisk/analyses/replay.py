@@ -1,6 +1,5 @@
 """A monitor in this process, fed from files or frames, with no store and no server."""
 
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,13 +12,15 @@ from streamrisk.files.grids.sources import find_sources
 from streamrisk.files.prices.ticks import stream_ticks
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
-from streamrisk.model.events import Dividend, Event, FeedEnded, Instruction, Split, Ticks
+from streamrisk.model.events import CorporateAction, Event, FeedEnded, Instruction, Ticks
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.records import Alert, AuditEntry, DeadLetter, Outcome
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
-from streamrisk.model.times import MIN_TIME, duration, iso, to_nanos
-from streamrisk.wire.json_ticks import TickDecoder, decode_instructions, localised
+from streamrisk.model.times import MIN_TIME, duration, to_nanos
+from streamrisk.service.shard.future_ticks import without_future_ticks
+from streamrisk.wire.instructions import decode_instructions, localised
+from streamrisk.wire.timestamps import message_zone
 
 _TICKS_AT_ONCE = 20_000
 # Daily ticks close a bar every few rows, and each close logs an outcome for every book, method and level.
@@ -30,13 +31,13 @@ class LocalSession:
     """`warn` is told of the set-up's warnings and of each instruction that is refused."""
 
     def __init__(self, setup: Setup, warn: Callable[[str], None]) -> None:
-        self.monitor = Engine(setup)
+        self.engine = Engine(setup)
         self._settings, self._calendar, self._warn = setup.settings, Calendar(setup.settings.clock), warn
         self._symbols = {*setup.history.symbols, *(row.symbol for row in setup.positions)}
         self._symbols |= {row.symbol for row in setup.instruments}
-        self._zone = TickDecoder(setup.settings).zone
+        self._zone = message_zone(setup.settings)
         self._examples: dict[str, DeadLetter] = {}
-        for warning in self.monitor.warnings:
+        for warning in self.engine.warnings:
             warn(warning)
 
     def play(
@@ -61,9 +62,9 @@ class LocalSession:
 
     def apply(self, *events: Event) -> list[Alert | Outcome]:
         """All alerts and outcomes since the last call."""
-        self.monitor.apply(*events)
+        self.engine.apply(*events)
         found = []
-        for record in self.monitor.drain().records:
+        for record in self.engine.drain().records:
             if isinstance(record, DeadLetter):
                 self._note(record)
             elif not isinstance(record, AuditEntry):
@@ -76,7 +77,7 @@ class LocalSession:
 
     def sum_up(self) -> Snapshot:
         """The last figures, after a warning for each reason for which ticks did not count."""
-        snapshot = self.monitor.view().snapshot()
+        snapshot = self.engine.view().snapshot()
         for reason, count in sorted(snapshot.rejected.items()):
             first = self._examples.get(reason)
             if count and reason != "refused":
@@ -87,7 +88,7 @@ class LocalSession:
         if snapshot.held_back:
             self._warn(f"A jump in {', '.join(snapshot.held_back)} was never confirmed, so the price before it stands.")
         for detail in dict.fromkeys(row.unavailable.detail for row in snapshot.risk if row.unavailable):
-            if detail not in self.monitor.warnings:
+            if detail not in self.engine.warnings:
                 self._warn(detail)
         return snapshot
 
@@ -105,7 +106,7 @@ class LocalSession:
 
     def _unreadable(self, letter: DeadLetter) -> None:
         self._note(letter)
-        self.monitor.set_aside([letter])
+        self.engine.set_aside([letter])
 
     def _read(self, sources: Sequence[Tabular], progress: Callable[[float], None] | None) -> Iterator[Ticks]:
         """Progress is that of the engine, which a batch of daily ticks keeps busy for long after it was read."""
@@ -113,21 +114,11 @@ class LocalSession:
         options, calendar = self._settings.files, self._calendar
         for batch in stream_ticks(sources, options, calendar, self._unreadable, read.append, symbols=self._symbols):
             applied = 0
-            for part in self._parts(self._without_future(batch)):
+            for part in self._parts(without_future_ticks(self.engine, batch, duration(self._settings.feed.max_skew))):
                 yield part
                 applied += len(part)
                 if progress:
                     progress(read[0] + (read[1] - read[0]) * applied / len(batch))
-
-    def _without_future(self, ticks: Ticks) -> Ticks:
-        ahead = ticks.timestamps > time.time_ns() + duration(self._settings.feed.max_skew)
-        if not ahead.any():
-            return ticks
-        at = int(ahead.argmax())
-        payload = f"{iso(ticks.timestamps[at])},{ticks.symbols[ticks.codes[at]]},{ticks.prices[at]}"
-        letter = DeadLetter(reason="future", detail="It is stamped later than now.", payload=payload)
-        self.monitor.set_aside([letter], {"future": int(ahead.sum())})
-        return ticks[~ahead]
 
     def _parts(self, ticks: Ticks) -> Iterator[Ticks]:
         """Small enough that their records can be held in memory."""
@@ -160,7 +151,7 @@ def _timed(messages: Iterable[Instruction]) -> Iterator[tuple[int, Instruction]]
     for message in messages:
         if message.timestamp:
             # A price with the very time of a corporate action already reflects it.
-            after = to_nanos(message.timestamp) - isinstance(message, Split | Dividend)
+            after = to_nanos(message.timestamp) - isinstance(message, CorporateAction)
         yield after, message
 
 

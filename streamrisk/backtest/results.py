@@ -9,7 +9,7 @@ from streamrisk.model.records import Zone
 SIGNIFICANCE = 0.05
 
 # How a p-value was found. "fitted-tail" is computed from a tail that has the forecasts' own ratio of ES to VaR.
-EngineContext = Literal["asymptotic", "exact", "simulated", "fitted-tail"]
+Derivation = Literal["asymptotic", "exact", "simulated", "fitted-tail"]
 
 
 class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -18,14 +18,14 @@ class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     statistic: float | None
     p_value: float | None
     rejected: bool | None
-    basis: EngineContext | None = None
+    basis: Derivation | None = None
     exact_p_value: float | None = None  # beside Kupiec's own in a small sample, and then the one that decides
     asymptotic_p_value: float | None = None  # the textbook's, beside a better one
     shape: float | None = None  # of the Weibull: below 1, exceptions come in clusters
     not_testable: str | None = None
 
     @classmethod
-    def of(cls, statistic: float, p_value: float, basis: EngineContext, **more: Any) -> "Finding":
+    def of(cls, statistic: float, p_value: float, basis: Derivation, **more: Any) -> "Finding":
         p_value = min(float(p_value), 1.0)
         rejected = more.get("exact_p_value", p_value) <= SIGNIFICANCE
         return cls(statistic=float(statistic), p_value=p_value, rejected=rejected, basis=basis, **more)

@@ -37,7 +37,7 @@ def _free_or_any(server: ServerSettings) -> int:
     return server.port
 
 
-async def _feed(story: Story, speed: float, keep_serving: bool, runtime: StandaloneBackend) -> None:
+async def _script(story: Story, speed: float, keep_serving: bool, runtime: StandaloneBackend) -> None:
     if not sys.stdout.isatty():  # a terminal has it at the head of the table
         print(f"The live page is at {runtime.address}", flush=True)
     due = monotonic()
@@ -67,4 +67,4 @@ def play(*, port: int | None, speed: float, keep_serving: bool) -> None:
         server = setup.settings.server
         server = structs.replace(server, port=_free_or_any(server) if port is None else port)
         setup = replace(setup, settings=structs.replace(setup.settings, server=server))
-        run_monitor(setup, feed=partial(_feed, story, speed, keep_serving), banner=LABEL)
+        run_monitor(setup, script=partial(_script, story, speed, keep_serving), banner=LABEL)

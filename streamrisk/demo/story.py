@@ -14,7 +14,7 @@ from streamrisk.model.times import MINUTE
 LABEL = "Demo, September and October 2008: real daily closes, with SIMULATED ticks between them."
 
 # The history holds a window of 500 bars, and 250 more for the backfill.
-_FIRST_DAY, _LAST_OF_HISTORY, _LAST_DAY = "2005-08-01", "2008-09-02", "2008-10-31"
+_LAST_OF_HISTORY = "2008-09-02"
 _TICK_EVERY = 2 * MINUTE
 _RECENT_DAYS = 40
 _SEED = 2008
@@ -47,7 +47,7 @@ def _day(recent: pd.DataFrame, calendar: Calendar, random: np.random.Generator) 
 
 def autumn_2008() -> Story:
     """The same on every run."""
-    closes = daily_closes(_FIRST_DAY, _LAST_DAY)
+    closes = daily_closes()
     history = closes.loc[:_LAST_OF_HISTORY]
     calendar, random = Calendar(ClockSettings()), np.random.default_rng(_SEED)
     ends = range(len(history) + 1, len(closes) + 1)

@@ -9,7 +9,7 @@ from msgspec import json
 
 from streamrisk.model.events import BaseInstruction, Decision
 from streamrisk.model.records import AuditEntry, DataAlert, DataProblem, DeadLetter, LogRecord, Writes
-from streamrisk.model.times import iso, to_nanos
+from streamrisk.model.times import iso
 
 _DEAD_LETTERS_A_DRAIN = 1000
 _PAYLOAD_SHOWN = 4000
@@ -28,22 +28,22 @@ def alert_id(*facts: object) -> str:
 class ChangeSet:
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
-        self.room = _DEAD_LETTERS_A_DRAIN
-        self._changes = Changes([], {})
+        self.dead_letter_room = _DEAD_LETTERS_A_DRAIN
+        self._pending = Changes([], {})
 
     def add(self, record: LogRecord) -> None:
-        self._changes.records.append(record)
+        self._pending.records.append(record)
 
     def write(self, section: str, field: str, value: bytes | None) -> None:
-        self._changes.writes.setdefault(section, {})[field] = value
+        self._pending.writes.setdefault(section, {})[field] = value
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
         """`counts` may cover more than the `letters`. A refused instruction is logged even when there is no room."""
         self.rejected.update([letter.reason for letter in letters] if counts is None else counts)
         for letter in letters:
-            if self.room > 0 or letter.reason == "refused":
+            if self.dead_letter_room > 0 or letter.reason == "refused":
                 self.add(letter)
-                self.room -= 1
+                self.dead_letter_room -= 1
 
     def refuse(self, message: BaseInstruction, why: str) -> None:
         payload = json.encode(message).decode()[:_PAYLOAD_SHOWN]
@@ -61,13 +61,25 @@ class ChangeSet:
         key = alert_id(problem, state, symbol, int(at), message, *filter(None, [cause]))
         self.add(DataAlert(id=key, state=state, problem=problem, symbol=symbol, timestamp=iso(at), message=message))
 
+    def audit(
+        self,
+        at: int,
+        action: str,
+        detail: str,
+        *,
+        book: str | None = None,
+        rule: str | None = None,
+        cause: str | None = None,
+    ) -> None:
+        self.add(AuditEntry(timestamp=iso(at), action=action, detail=detail, book=book, rule=rule, cause_id=cause))
+
     def decision(
         self, made: Decision, now: int, detail: str, *, book: str | None, rule: str | None, subject: str | None = None
     ) -> None:
         self.add(
             AuditEntry(
-                timestamp=iso(to_nanos(made.timestamp) if made.timestamp else now),
-                action=str(made.__struct_config__.tag),
+                timestamp=iso(made.time_or(now)),
+                action=made.tag,
                 detail=detail,
                 book=book,
                 rule=rule,
@@ -79,5 +91,5 @@ class ChangeSet:
         )
 
     def drain(self) -> Changes:
-        changes, self._changes, self.room = self._changes, Changes([], {}), _DEAD_LETTERS_A_DRAIN
-        return changes
+        drained, self._pending, self.dead_letter_room = self._pending, Changes([], {}), _DEAD_LETTERS_A_DRAIN
+        return drained

@@ -1,12 +1,9 @@
-"""From settings and a market to scenarios. The monitor, the one-shot commands and the backtest all start here."""
+"""The settings, calendar, reference data and history that every calculation starts from."""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from streamrisk.engine.marketdata.prices import FilledHistory
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.instruments import Position
@@ -15,12 +12,13 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.reference_data import ReferenceData
+from streamrisk.risk.market.history import FilledHistory
 from streamrisk.risk.market.window import Market
-from streamrisk.risk.portfolio.tree import BookTree, Holdings, symbols_of
-from streamrisk.risk.portfolio.valuation import RiskModel, Valuation, stress_key
-from streamrisk.risk.scenarios.generator import ScenarioGenerator
+from streamrisk.risk.portfolio.tree import BookTree
+from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.scenarios.methods import METHODS
+from streamrisk.risk.scenarios.scenario_set import RiskModel
 from streamrisk.risk.scenarios.shocks import factor_shocks
-from streamrisk.risk.scenarios.stress import stress_scenarios
 
 # option -> its strike in the instruments file, and the ratio by which splits have divided that
 Splits = dict[str, tuple[float, float]]
@@ -43,9 +41,11 @@ class EngineContext:
         return cls(settings, settings.reported(), Calendar(settings.clock), reference, history)
 
     def layout(self, symbols: Sequence[str], market: Market) -> InstrumentLayout:
-        swing = max((abs(stress.volatility or 0) for stress in self.settings.stress), default=0.0)
-        gamma = "delta-gamma" in self.risk.methods
-        return InstrumentLayout(self.reference, self.calendar, symbols, market, gamma=gamma, swing=swing)
+        max_vol_shock = max((abs(stress.volatility or 0) for stress in self.settings.stress), default=0.0)
+        gamma = any(METHODS[method].needs_gamma for method in self.risk.methods)
+        return InstrumentLayout(
+            self.reference, self.calendar, symbols, market, gamma=gamma, max_vol_shock=max_vol_shock
+        )
 
     def prices_only(self, symbols: Iterable[str], market: Market) -> Valuation:
         """Units of these instruments, with no books and no scenarios."""
@@ -78,39 +78,3 @@ class EngineContext:
         return replace(
             self, reference=ReferenceData(setup.instruments, self.reference.base, self.reference.quoted, ratios)
         )
-
-
-class RiskModelBuilder:
-    """Reuses what it can from one call to the next. Use one from one thread."""
-
-    def __init__(self, context: EngineContext) -> None:
-        self.context = context
-        self.scenarios = ScenarioGenerator(context.risk, context.calendar, lambda: context.history.past)
-        self._layout: InstrumentLayout | None = None
-
-    def risk_model(self, symbols: Sequence[str], market: Market) -> RiskModel:
-        context, layout = self.context, self._layout
-        if (
-            layout is None
-            or layout.ages
-            or layout.reference is not context.reference
-            or layout.symbols != tuple(symbols)
-            or not np.array_equal(layout.absolute, layout.absolute_in(market))
-        ):
-            layout = self._layout = context.layout(symbols, market)
-        sample = factor_shocks(market.window, market.columns, layout)
-        # The plain historical scenarios also give beta and the worst days.
-        methods = dict.fromkeys([*context.risk.methods, "historical"])
-        scenario_sets = {
-            str(method): self.scenarios.scenario_set(method, layout, sample, market.close) for method in methods
-        }
-        for stress in context.settings.stress:
-            scenario_set = stress_scenarios(
-                stress, layout, sample, market, context.calendar, lambda: context.history.past
-            )
-            scenario_sets[stress_key(stress.name)] = scenario_set
-        return RiskModel(layout, sample, scenario_sets, context.risk.uncovered == "exclude")
-
-    def value(self, holdings: Holdings, market: Market) -> Valuation:
-        risk_model = self.risk_model(symbols_of(holdings), market)
-        return Valuation(risk_model, BookTree.of(holdings, risk_model.layout.index), market)

@@ -1,30 +1,41 @@
-"""The monitor: events in; records, state to store, and views out."""
+"""The engine: events in; records, state to store, and views out."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import assert_never
 
 import numpy as np
-from msgspec import json
 
 from streamrisk.engine.changeset import Changes, ChangeSet
 from streamrisk.engine.context import EngineContext
-from streamrisk.engine.core import Core
-from streamrisk.engine.instructions.refusals import refusal
+from streamrisk.engine.instructions.registry import HANDLERS
 from streamrisk.engine.instructions.seen_ids import SeenIds
-from streamrisk.engine.validation import check_counts, check_figures, check_setup, warnings_of
+from streamrisk.engine.limits.states import Cause
+from streamrisk.engine.marketdata.events import (
+    BarClosed,
+    InstructionDue,
+    MarketEvent,
+    MarketEvents,
+    PriceEstablished,
+    TicksAccepted,
+    TimeReached,
+)
+from streamrisk.engine.marketdata.quality import Tick
+from streamrisk.engine.portfolio.close import close_bar
+from streamrisk.engine.state import EngineState
+from streamrisk.engine.validation import check_figures, check_start, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
-from streamrisk.model import events as e
-from streamrisk.model.errors import InputError
+from streamrisk.model.events import Decision, Event, FeedEnded, FeedIdled, Instruction, Ticks
 from streamrisk.model.records import DeadLetter, Stored
 from streamrisk.model.setup import Setup
-from streamrisk.model.times import MIN_TIME, NEVER, duration, iso
 
 
 class Engine:
-    """Deterministic: its records depend on the order of events, not on how they are batched or on restarts.
+    """It is deterministic: its records depend on the order of events, and not on their batching or on restarts.
 
-    `stored` is all that earlier drains wrote. `owns` says which top-level books belong to this shard, and is None
-    where there is no other. Without `use_bounds` each limit's figure is computed after every tick, to the same effect.
+    `stored` is all that earlier drains wrote. `owns` says which top-level books belong to this shard, and is None if
+    there is no other shard. Without `use_bounds`, every limit's figure is computed after every tick, which is slower
+    and gives the same alerts.
     """
 
     def __init__(
@@ -35,89 +46,89 @@ class Engine:
         owns: Callable[[str], bool] | None = None,
         use_bounds: bool = True,
     ) -> None:
-        stored, context = stored or {}, EngineContext.of(setup)
-        self._owns, self._log = owns, ChangeSet()
-        self._check(setup, context, stored)
-        self._memory = SeenIds(stored, self._log)
-        self._core = Core(setup, context, stored, self._log, self._is_own, use_bounds=use_bounds)
-        portfolio = self._core.portfolio
+        stored, context, self._changes = stored or {}, EngineContext.of(setup), ChangeSet()
+        check_start(setup, context, stored, self._changes, is_only_shard=owns is None)
+        self._seen = SeenIds(stored, self._changes)
+        self.state = EngineState(setup, context, stored, self._changes, owns, use_bounds=use_bounds)
+        portfolio = self.state.portfolio
         if portfolio.first_start and len(context.history):
             check_figures(setup, portfolio.context, portfolio.valuation())
         self.warnings = list(warnings_of(portfolio.context, portfolio.valuation()))
 
-    def _check(self, setup: Setup, context: EngineContext, stored: Stored) -> None:
-        settings, market = setup.settings, stored.get("market", {})
-        if "bootstrap" in settings.risk.methods:
-            message = '"bootstrap" is for the one-shot commands. Remove it from methods.'
-            raise InputError(message, setup.places.get("risk.methods", ""))
-        cure = "Change it back, or start a new store and keep this one for its logs."
-        for key, value in (("currency", settings.currency), ("clock.bar", str(duration(settings.clock.bar)))):
-            if key not in market:
-                self._log.write("market", key, value.encode())
-            elif market[key].decode() != value:
-                raise InputError(f"The store was made with another {key}. {cure}", setup.places.get(key, ""))
-        close, calendar = int(market.get("close", MIN_TIME)), context.calendar
-        if close > MIN_TIME and close != (
-            calendar.close_on(calendar.date_of(close)) if calendar.daily else calendar.close_of(close)
-        ):
-            message = f"The store's last close, {iso(close)}, is no close of this [clock]. {cure}"
-            raise InputError(message, setup.places.get("clock.close") or setup.places.get("clock", ""))
-        check_counts(setup, context)
-        # Another shard may have been given, by a trade, the book that a limit names.
-        books = [limit.book for limit in settings.limits] if self._owns and stored else []
-        check_setup(setup, context, json.decode(market.get("symbols", b"[]")), [*stored.get("positions", ()), *books])
-
-    def _is_own(self, book: str) -> bool:
-        return self._owns is None or self._owns(book.partition("/")[0])
-
-    def apply(self, *events: e.Event) -> None:
-        feed = self._core.feed
+    def apply(self, *events: Event) -> None:
         for event in events:
-            if isinstance(event, e.Ticks):
-                feed.ticks(_checked(event))
-            elif isinstance(event, e.FeedIdled):
-                feed.idle(event.quiet)
-            elif isinstance(event, e.FeedEnded):
-                feed.end()
-            elif self._concerns(event):
-                self._instruct(event)
+            for sequenced in self._sequence(event):
+                self._handle(sequenced)
 
-    def _concerns(self, message: e.Instruction) -> bool:
-        book = getattr(message, "book", None)
-        return (book is None or self._is_own(book)) and message not in self._memory
+    def _sequence(self, event: Event) -> MarketEvents:
+        sequencer = self.state.sequencer
+        if isinstance(event, Ticks):
+            return sequencer.ticks(_checked(event))
+        if isinstance(event, FeedIdled):
+            return sequencer.idle(event.quiet)
+        if isinstance(event, FeedEnded):
+            return sequencer.end()
+        if not self._concerns(event):
+            return iter(())
+        if why := self.refusal(event):
+            self._changes.refuse(event, why)
+            return iter(())
+        self._seen.add(event)
+        return iter([InstructionDue(event)]) if isinstance(event, Decision) else sequencer.instruct(event)
 
-    def _instruct(self, message: e.Instruction) -> None:
-        if why := self.refusal(message):
-            self._log.refuse(message, why)
+    def _handle(self, event: MarketEvent) -> None:
+        state = self.state
+        match event:
+            case TicksAccepted():
+                state.checker.check_ticks(event)
+            case PriceEstablished(tick):
+                self._establish_price(tick)
+            case BarClosed(close):
+                valuation = close_bar(state.portfolio, close, state.sequencer.quality.unfed())
+                state.refresh(valuation, Cause("close", close))
+            case InstructionDue(instruction):
+                HANDLERS[type(instruction)].apply(state, instruction)
+            case TimeReached(now):
+                while (expiry := state.limits.next_expiry()) <= now:
+                    state.limits.expire(expiry)
+                    state.rebuild_checker(state.portfolio.valuation(), Cause("limit", expiry))
+                state.sequencer.alarm = expiry
+            case _:
+                assert_never(event)
+
+    def _establish_price(self, tick: Tick) -> None:
+        state, portfolio = self.state, self.state.portfolio
+        layout, cause = portfolio.risk_model.layout, Cause("tick", tick.time, tick.symbol, None, tick.price)
+        portfolio.prices.open_at(portfolio.prices.columns[tick.symbol], tick.price)
+        if tick.symbol not in layout.factor_rows:
+            state.update_held_factors(cause)
             return
-        self._memory.add(message)
-        if isinstance(message, e.Decision):
-            self._core.decide(message)
-        else:
-            self._core.feed.instruct(message)
+        changed = not np.array_equal(layout.absolute, layout.absolute_in(portfolio.prices.market()))
+        valuation = portfolio.rebuild(scenarios=changed or bool(portfolio.context.settings.stress), books=False)
+        state.refresh(valuation, cause)
 
-    def refusal(self, message: e.Instruction) -> str | None:
-        """Why `apply` would set the message aside. None also for a repeat, and for another shard's."""
-        core = self._core
-        if not self._concerns(message):
-            return None
-        return refusal(message, core.portfolio, core.limits, core.feed.now, alone=self._owns is None)
+    def _concerns(self, instruction: Instruction) -> bool:
+        """Whether it is new, and for this shard."""
+        book = getattr(instruction, "book", None)
+        return (book is None or self.state.owns(book)) and instruction not in self._seen
+
+    def refusal(self, instruction: Instruction) -> str | None:
+        """Why `apply` would reject the instruction. It is None for a repeat too, and for another shard's."""
+        return HANDLERS[type(instruction)].check(self.state, instruction) if self._concerns(instruction) else None
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
         """Logs and counts what could not be decoded. `counts`, by reason, may cover more than `letters`."""
-        self._log.set_aside(letters, counts)
+        self._changes.set_aside(letters, counts)
 
     def drain(self) -> Changes:
         """All that has happened since the last drain. Store it atomically."""
-        self._core.portfolio.save()
-        self._core.feed.save()
-        return self._log.drain()
+        self.state.portfolio.save()
+        self.state.sequencer.save()
+        return self._changes.drain()
 
     def view(self) -> View:
-        portfolio, feed = self._core.portfolio, self._core.feed
-        clock, now = feed.clock, feed.now
-        running = clock["close"] > MIN_TIME
-        rules, standings = self._core.limits.shared()
+        portfolio, sequencer = self.state.portfolio, self.state.sequencer
+        rules, states = self.state.limits.shared()
         inputs = ViewInputs(
             context=portfolio.context,
             risk_model=portfolio.risk_model,
@@ -125,33 +136,21 @@ class Engine:
             market=portfolio.prices.market(),
             holdings=portfolio.positions.holdings(),
             rules=rules,
-            standings=standings,
+            states=states,
             opening=portfolio.positions.opening(),
             closes=portfolio.prices.closes.copy(),
             earlier=portfolio.prices.bars[:-1],
-            carries=portfolio.positions.carries(),
-            stale=tuple(sorted(feed.state.suspects.stale)),
-            bars=portfolio.record.bars,
-            zones=portfolio.record.zones(),
+            trade_adjustments=portfolio.positions.trade_adjustments(),
+            stale=tuple(sorted(sequencer.state.suspects.stale)),
+            outcomes=portfolio.outcomes.by_close,
+            zones=portfolio.outcomes.zones(),
             warnings=tuple(self.warnings),
-            feed={
-                "clock": iso(now) if running else None,
-                "last_tick": None if clock["began"] == NEVER else iso(clock["previous"]),
-                "last_close": iso(portfolio.prices.close) if portfolio.prices.close > MIN_TIME else None,
-                "next_close": iso(clock["close"]) if running else None,
-                "market_open": bool(running and portfolio.context.calendar.hours_from(now)[0] <= now),
-                "ticks": int(clock["accepted"]),
-                "ignored": int(clock["ignored"]),
-                "rejected": dict(self._log.rejected),
-                "closes": portfolio.closes,
-                "missing_bars": feed.state.missing,
-                "held_back": tuple(sorted(feed.state.suspects.jumps)),
-            },
+            feed=sequencer.status() | {"closes": portfolio.closes},
         )
         return View(inputs)
 
 
-def _checked(ticks: e.Ticks) -> e.Ticks:
+def _checked(ticks: Ticks) -> Ticks:
     """In the one layout that the kernels are compiled for. They check no index themselves."""
     codes = np.require(ticks.codes, np.int32, ("C", "A", "W"))
     times = np.require(ticks.timestamps, np.int64, ("C", "A", "W"))
@@ -159,4 +158,4 @@ def _checked(ticks: e.Ticks) -> e.Ticks:
     known = not len(codes) or 0 <= codes.min() <= codes.max() < len(ticks.symbols)
     if not (known and len(codes) == len(times) == len(prices)):
         raise ValueError("The columns of the ticks do not fit each other.")
-    return e.Ticks(ticks.symbols, codes, times, prices)
+    return Ticks(ticks.symbols, codes, times, prices)

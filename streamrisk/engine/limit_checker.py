@@ -1,56 +1,126 @@
-"""Keeps a watch on the desk's limits, and turns what it sees into alerts."""
+"""Runs the compiled fast path over ticks and trades, and turns each change of a limit's state into an alert."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrisk.engine.incremental.trackers import Crossing, Trackers
-from streamrisk.engine.limits.states import Cause, Limits
+from streamrisk.engine.incremental.build import build_tables
+from streamrisk.engine.incremental.on_tick import apply_ticks
+from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY
+from streamrisk.engine.limits.rules import STATES
+from streamrisk.engine.limits.states import Cause, LimitRegister
+from streamrisk.engine.marketdata.events import TicksAccepted
 from streamrisk.engine.portfolio.state import PortfolioState
-from streamrisk.model.events import Ticks
+from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.limits import LimitState
 from streamrisk.model.records import Contributor
 from streamrisk.risk.portfolio.contributions import largest, tail_parts
+from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
 
 class LimitChecker:
-    def __init__(self, portfolio: PortfolioState, limits: Limits, *, use_bounds: bool) -> None:
-        self._portfolio, self._limits, self._use_bounds = portfolio, limits, use_bounds
+    """It is valid while the risk model, the limits and the shape of the tree stay as they were when it was built.
 
-    def rewatch(self, valuation: Valuation, cause: Cause) -> None:
-        """Judges every limit anew. `valuation` is at the desk's present prices."""
-        portfolio = self._portfolio
-        applied = self._limits.applied(portfolio.tree.index, portfolio.context.risk.confidence)
-        self._limits.retire(applied, cause)
-        self.watch = Trackers(valuation, applied, portfolio.prices.last, portfolio.carry(), use_bounds=self._use_bounds)
-        self._raise(cause)
+    The tick filter validates a whole run of ticks before any limit sees the first, so the market's prices can be ahead
+    of the tick that is being checked. The checker therefore replays the run on a working copy of them.
+    """
 
-    def ticks(self, ticks: Ticks, verdicts: NDArray[np.int32], start: int, stop: int) -> None:
-        while (at := self.watch.ticks(verdicts, ticks.prices, start, stop)) < stop:
+    def __init__(
+        self,
+        portfolio: PortfolioState,
+        register: LimitRegister,
+        valuation: Valuation,
+        cause: Cause,
+        *,
+        use_bounds: bool,
+    ) -> None:
+        """Evaluates every limit at `valuation`, which must be at the present prices."""
+        self._portfolio, self._register = portfolio, register
+        limits = register.book_limits(portfolio.tree.index, portfolio.context.risk.confidence)
+        register.retire(limits, cause)
+        built = build_tables(valuation, limits, use_bounds=use_bounds)
+        self.tables, self._index, self.limits, self._nodes, self._positions = built
+        # The tables hold only the addresses of the scenario matrices, so this keeps them alive.
+        self._risk_model = valuation.risk_model
+        self._prices = valuation.market.prices.copy()
+        self._pricing = valuation.layout.pricing_tables(valuation.market.opens, self._prices)
+        self.has_gaps = any(valuation.coverage(key).excluded.any() for key in valuation.risk_model.scenario_sets)
+        self._reported = self.tables.limits["state"].copy()
+        self._exposure_only = np.flatnonzero(self.tables.trackers["mode"] == EXPOSURE_ONLY)
+        self.tables.trackers["trade_adjustment"] = portfolio.trade_adjustments()[self._nodes]
+        self._evaluate((), np.arange(len(self._nodes)))
+        self._report(cause)
+
+    def check_ticks(self, accepted: TicksAccepted) -> None:
+        ticks, symbols, start, stop = accepted
+        while (at := self._apply(symbols, ticks.prices, start, stop)) < stop:
             symbol, price = ticks.symbols[ticks.codes[at]], float(ticks.prices[at])
-            self._raise(Cause("tick", int(ticks.timestamps[at]), symbol, None, price))
+            self._report(Cause("tick", int(ticks.timestamps[at]), symbol, None, price))
             start = at + 1
 
-    def positions(self, instruments: list[int], cause: Cause) -> None:
-        self.watch.positions(self._portfolio.tree, instruments, self._portfolio.carry())
-        self._raise(cause)
+    def check_positions(self, instruments: Sequence[int], cause: Cause) -> None:
+        """The portfolio's tree has new quantities of these instruments."""
+        starts, table, tree = self._index.entry_starts, self._pricing.instruments, self._portfolio.tree
+        for instrument in instruments:
+            span = slice(starts[table["first_component"][instrument]], starts[table["end_component"][instrument]])
+            self.tables.entries["quantity"][span] = tree.quantities[self._positions[span]]
+        known, present = self.tables.trackers["trade_adjustment"], self._portfolio.trade_adjustments()[self._nodes]
+        moved = self._exposure_only[(known != present)[self._exposure_only]]
+        known[moved] = present[moved]
+        self._evaluate(instruments, moved)
+        self._report(cause)
 
-    def _raise(self, cause: Cause) -> None:
-        crossings = self.watch.crossings()
-        valuation = self._portfolio.valuation() if any(crossing.state == "breach" for crossing in crossings) else None
-        for crossing in crossings:
-            top = _contributors(valuation, crossing) if valuation and crossing.state == "breach" else ()
-            self._limits.cross(crossing.limit, crossing.state, crossing.value, cause, top)
+    def _apply(self, symbols: NDArray[np.int32], prices: FloatArray, start: int, stop: int) -> int:
+        return apply_ticks(self.tables, self._index, self._pricing, self._prices, symbols, prices, start, stop)
 
+    def _evaluate(self, instruments: Sequence[int], trackers: IntArray) -> None:
+        """Revalues the entries of `instruments`, and evaluates `trackers` whatever their headroom."""
+        index, dummy = self._index, np.array([len(self._prices)], np.int32)
+        index.dependant_starts[-1] = index.dependant_starts[-2] + len(instruments)
+        index.dependants[index.dependant_starts[-2] : index.dependant_starts[-1]] = instruments
+        index.queue[: len(trackers)], self.tables.counts["queued"] = trackers, len(trackers)
+        self.tables.trackers["queued"][trackers] = 1
+        self._apply(dummy, np.zeros(1), 0, 1)
 
-def _contributors(valuation: Valuation, crossing: Crossing) -> tuple[Contributor, ...]:
-    limit, tree = crossing.limit, valuation.tree
-    span = tree.span(limit.node)
-    instruments, quantities = tree.instruments[span], tree.quantities[span]
-    if limit.scenario_set:
-        parts = quantities * tail_parts(valuation, limit.scenario_set, limit.level, instruments, crossing.pnl)[:, 1]
-    elif limit.rule.measure == "loss":
-        parts = -quantities * valuation.gain[instruments]
-    else:
-        parts = np.nan_to_num(quantities * valuation.exposure[instruments])
-        parts = parts * np.sign(parts.sum()) if limit.rule.measure == "net" else np.abs(parts)
-    return largest(valuation, instruments, parts)
+    def _report(self, cause: Cause) -> None:
+        """Records each state that has changed since the last call, in the order of the rules."""
+        table, valuation = self.tables.limits, None
+        if not self.tables.counts["changed"][0]:
+            return
+        self.tables.counts["changed"] = 0
+        changed = np.flatnonzero(table["state"] != self._reported).tolist()
+        self._reported[changed] = table["state"][changed]
+        for place in sorted(changed, key=lambda place: self.limits[place].order):
+            state: LimitState = STATES[table["state"][place]]
+            top: tuple[Contributor, ...] = ()
+            if state == "breach":
+                portfolio = self._portfolio
+                valuation = valuation or Valuation(
+                    self._risk_model, portfolio.tree, portfolio.prices.market(self._prices)
+                )
+                top = self._contributors(valuation, place)
+            self._register.change_state(self.limits[place], state, float(table["value"][place]), cause, top)
+
+    def _contributors(self, valuation: Valuation, place: int) -> tuple[Contributor, ...]:
+        limit, tree = self.limits[place], valuation.tree
+        span, spec = tree.span(limit.node), MEASURES[limit.rule.measure]
+        instruments, quantities = tree.instruments[span], tree.quantities[span]
+        if limit.scenario_set:
+            slopes = tail_parts(valuation, limit.scenario_set, limit.confidence_index, instruments, self._pnl(place))
+            parts = quantities * slopes[:, ES]
+        else:
+            parts = parts_of(spec.figure, quantities * valuation.per_unit(spec.component)[instruments])
+        return largest(valuation, instruments, parts)
+
+    def _pnl(self, place: int) -> FloatArray:
+        """The P&L of a limit's book: exact in the scenarios that its figure reads, and infinite in the others."""
+        tables = self.tables
+        tracker = tables.trackers[np.searchsorted(tables.trackers["end_limit"], place, side="right")]
+        if tracker["mode"] != TAIL_ONLY:
+            return tables.vectors[tracker["vector"] : tracker["vector"] + tracker["scenarios"]]
+        tail = slice(tracker["tail"], tracker["tail"] + tracker["candidates"])
+        pnl = np.full(tracker["scenarios"], np.inf)
+        pnl[tables.tail_index[tail]] = tables.tail_pnl[tail]
+        return pnl

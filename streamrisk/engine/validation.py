@@ -3,20 +3,25 @@
 from collections.abc import Collection, Iterator
 
 import numpy as np
+from msgspec import json
 
+from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.model.books import matches
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.methods import RiskSettings
+from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_SYMBOLS
-from streamrisk.risk.instruments import tables as u
-from streamrisk.risk.measures.estimators import SIMULATED, fewest_scenarios
+from streamrisk.model.times import MIN_TIME, duration, iso
+from streamrisk.risk.instruments.kind import EXPIRED
+from streamrisk.risk.instruments.option import OPTION
+from streamrisk.risk.measures.estimators import fewest_scenarios
 from streamrisk.risk.portfolio.tree import nodes_of
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.covariance import Correlation
-from streamrisk.risk.scenarios.generator import BY_COVARIANCE, fewest_bars
+from streamrisk.risk.scenarios.methods import METHODS
 
 # A rate below this many percent is more likely a decimal.
 _LOW_PERCENT = 0.25
@@ -28,7 +33,7 @@ def too_large(books: int, symbols: int, risk: RiskSettings, tracked: int = 0) ->
         return f"{books:,} books, parents included, are over the limit of {MAX_BOOKS:,}. Merge some."
     if (most := max(symbols, tracked)) > MAX_SYMBOLS:
         return f"{most:,} symbols are over the limit of {MAX_SYMBOLS:,}. Leave out those that nobody holds."
-    scenarios = max(risk.window, risk.simulations * any(method in SIMULATED for method in risk.methods))
+    scenarios = max(risk.window, risk.simulations * any(METHODS[method].is_simulated for method in risk.methods))
     if max(books, symbols) * scenarios > MAX_CELLS:
         return (
             f"{scenarios:,} scenarios for {max(books, symbols):,} books or symbols are over the limit of "
@@ -41,13 +46,40 @@ def too_few(risk: RiskSettings) -> tuple[str, str] | None:
     """The key and the message, where the settings alone rule a figure out."""
     level = max(risk.confidence)
     for method in risk.methods:
-        if method in SIMULATED and risk.simulations < (fewest := fewest_scenarios(level)):
+        spec = METHODS[method]
+        if spec.is_simulated and risk.simulations < (fewest := fewest_scenarios(level)):
             cure = f"Raise simulations to {fewest} or lower the confidence."
             return "simulations", f"{risk.simulations} simulations are too few for confidence {level:g}. {cure}"
-        if method != "stressed" and risk.window < (fewest := fewest_bars(method, level, risk)):
+        if not spec.uses_stress_window and risk.window < (fewest := spec.fewest_bars(level, risk)):
             cure = f"Raise window to {fewest} or lower the confidence."
             return "window", f"A window of {risk.window} is too few observations for {method} at {level:g}. {cure}"
     return None
+
+
+def check_start(
+    setup: Setup, context: EngineContext, stored: Stored, changes: ChangeSet, *, is_only_shard: bool
+) -> None:
+    """Checks that a live engine can run on these settings and this store. A new store is stamped with them."""
+    settings, market = setup.settings, stored.get("market", {})
+    if "bootstrap" in settings.risk.methods:
+        message = '"bootstrap" is for the one-shot commands. Remove it from methods.'
+        raise InputError(message, setup.places.get("risk.methods", ""))
+    cure = "Change it back, or start a new store and keep this one for its logs."
+    for key, value in (("currency", settings.currency), ("clock.bar", str(duration(settings.clock.bar)))):
+        if key not in market:
+            changes.write("market", key, value.encode())
+        elif market[key].decode() != value:
+            raise InputError(f"The store was made with another {key}. {cure}", setup.places.get(key, ""))
+    close, calendar = int(market.get("close", MIN_TIME)), context.calendar
+    if close > MIN_TIME and close != (
+        calendar.close_on(calendar.date_of(close)) if calendar.daily else calendar.close_of(close)
+    ):
+        message = f"The store's last close, {iso(close)}, is no close of this [clock]. {cure}"
+        raise InputError(message, setup.places.get("clock.close") or setup.places.get("clock", ""))
+    check_counts(setup, context)
+    # A trade may have given another shard the book that a limit names.
+    books = [limit.book for limit in settings.limits] if stored and not is_only_shard else []
+    check_setup(setup, context, json.decode(market.get("symbols", b"[]")), [*stored.get("positions", ()), *books])
 
 
 def check_counts(setup: Setup, context: EngineContext) -> None:
@@ -119,12 +151,12 @@ def check_figures(setup: Setup, context: EngineContext, valuation: Valuation, *,
     """For a start from a history, which must be enough for every method and quoted as the instruments say."""
     reference, market = context.reference, valuation.market
     for method in context.risk.methods if need_var else ():
-        if waiting := valuation.risk_model.scenario_sets[method].waiting[-1]:
-            stressed = method == "stressed"
-            cure = "Add history" if method in BY_COVARIANCE else "Add history or lower the confidence"
-            key = "risk.stress_window" if stressed else "history"
+        if unavailable := valuation.risk_model.scenario_sets[method].unavailable[-1]:
+            spec = METHODS[method]
+            cure = "Add history" if spec.uses_covariance else "Add history or lower the confidence"
+            key = "risk.stress_window" if spec.uses_stress_window else "history"
             place = setup.places.get(key) or ", ".join(setup.settings.history)
-            raise InputError(f"Too few observations. {waiting.detail} {cure}.", place)
+            raise InputError(f"Too few observations. {unavailable.detail} {cure}.", place)
     for factor in valuation.layout.factors:
         role, level = reference.role(factor), market.prices[market.columns[factor]]
         if role in ("fx", "volatility") and level <= 0:
@@ -147,7 +179,7 @@ def warnings_of(context: EngineContext, valuation: Valuation) -> Iterator[str]:
     for factor, absolute in zip(layout.factors, layout.absolute, strict=True):
         if absolute and context.reference.shock(factor) is None:
             yield f'"{factor}" reaches zero or below, so its shocks are absolute. If that price is a fault, remove it.'
-    for instrument in np.flatnonzero(valuation.units.instruments["kind"] == u.LAPSED):
+    for instrument in np.flatnonzero(valuation.pricing.instruments["pricer"] == EXPIRED):
         yield f'"{layout.symbols[instrument]}" has expired, and has neither value nor risk.'
     for factor, source in zip(layout.factors, layout.sources, strict=True):
         in_percent = (
@@ -158,7 +190,7 @@ def warnings_of(context: EngineContext, valuation: Valuation) -> Iterator[str]:
     yearly = any(given is not None for given in (risk.volatility, risk.drift, risk.expected_return))
     if yearly and not context.calendar.daily and risk.bars_per_year == RiskSettings().bars_per_year:
         yield f"Yearly parameters are spread over {risk.bars_per_year:g} bars, but a bar is no day. Set bars_per_year."
-    if risk.horizon > 1 and (valuation.units.instruments["kind"] == u.OPTION).any():
+    if risk.horizon > 1 and (valuation.pricing.instruments["pricer"] == OPTION).any():
         yield (
             "Options are shocked at once: they neither age nor expire within the horizon. Methods that scale one bar "
             'by √horizon can give a bought option a VaR above its premium; "monte-carlo" and "overlapping" cannot.'

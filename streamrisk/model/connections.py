@@ -10,6 +10,7 @@ from streamrisk.model.errors import require
 from streamrisk.model.times import HOUR, SECOND, duration
 
 MAX_SHARDS = 256
+TickFormat = Literal["json"]
 TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
 
 # Kafka allows 249 characters, and the names of our own topics add to these.
@@ -88,6 +89,7 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
     events_topic: str = ""  # empty: the group's name and "-events"
     group: str = ""  # empty: "streamrisk-" and the ticks topic
     shards: int = 1
+    format: TickFormat = "json"  # of the ticks topic
     fields: TickFields = field(default_factory=TickFields)
     idle_after: str = "250ms"  # how long a partition is quiet before live ticks stop waiting for it
     patience: str = "3s"  # how long a tick that is old, or would close a bar, waits for quiet partitions

@@ -14,7 +14,7 @@ from streamrisk.model.errors import require
 from streamrisk.model.instruments import check_number
 from streamrisk.model.limits import Limit
 from streamrisk.model.size_limits import MAX_COMMENT, MAX_NAME, MAX_SYMBOLS
-from streamrisk.model.times import duration
+from streamrisk.model.times import duration, to_nanos
 
 
 @dataclass(frozen=True)
@@ -51,42 +51,62 @@ class BaseInstruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
         check_name(self.id, "id")
         require(self.timestamp is None or 1900 <= self.timestamp.year < 2200, "timestamp", "must be in 1900 to 2199.")
 
+    @property
+    def tag(self) -> str:
+        """Its `type` in JSON."""
+        return str(self.__struct_config__.tag)
 
-class Trade(BaseInstruction, frozen=True, kw_only=True, tag="trade"):
-    """A sale has a negative quantity. Without a `price` it is struck at the market."""
+    def time_or(self, otherwise: int) -> int:
+        """The timestamp in nanoseconds."""
+        return to_nanos(self.timestamp) if self.timestamp else otherwise
+
+
+class PositionChange(BaseInstruction, frozen=True, kw_only=True):
+    """A change to what one book holds. It waits for the bar that its timestamp falls in."""
 
     book: str = DEFAULT_BOOK
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_book(self.book)
+
+
+class CorporateAction(BaseInstruction, frozen=True, kw_only=True):
+    """It waits for its timestamp, which is when prices begin to reflect it."""
+
+    symbol: str
+
+
+class Trade(PositionChange, frozen=True, kw_only=True, tag="trade"):
+    """A sale has a negative quantity. Without a `price` it is struck at the market."""
+
     symbol: str
     quantity: float
     price: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_book(self.book)
         check_name(self.symbol, "symbol")
         check_number(self.quantity, "quantity")
         check_number(self.price, "price")
 
 
-class PositionSnapshot(BaseInstruction, frozen=True, kw_only=True, tag="positions"):
+class PositionSnapshot(PositionChange, frozen=True, kw_only=True, tag="positions"):
     """All that one book holds itself. The books under it are left alone."""
 
-    book: str = DEFAULT_BOOK
     positions: dict[str, float]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_book(self.book)
         require(len(self.positions) <= MAX_SYMBOLS, "positions", f"may hold at most {MAX_SYMBOLS:,} symbols.")
         for symbol, quantity in self.positions.items():
             check_name(symbol, "symbol")
             check_number(quantity, "quantity")
 
 
-class Split(BaseInstruction, frozen=True, kw_only=True, tag="split"):
-    """`ratio` new shares for one old. `timestamp` is when prices begin to reflect it, and may lie ahead."""
+class Split(CorporateAction, frozen=True, kw_only=True, tag="split"):
+    """`ratio` new shares for one old."""
 
-    symbol: str
     ratio: float
 
     def __post_init__(self) -> None:
@@ -94,10 +114,9 @@ class Split(BaseInstruction, frozen=True, kw_only=True, tag="split"):
         require(1e-6 <= self.ratio <= 1e6, "ratio", "is new shares for one old: 7 for 7-for-1, 0.05 for 1-for-20.")
 
 
-class Dividend(BaseInstruction, frozen=True, kw_only=True, tag="dividend"):
-    """`amount` a share, in the unit of the price. `timestamp` is when the share goes ex, and may lie ahead."""
+class Dividend(CorporateAction, frozen=True, kw_only=True, tag="dividend"):
+    """`amount` a share, in the unit of the price. `timestamp` is when the share goes ex."""
 
-    symbol: str
     amount: float
 
     def __post_init__(self) -> None:
@@ -107,7 +126,7 @@ class Dividend(BaseInstruction, frozen=True, kw_only=True, tag="dividend"):
 
 
 class Decision(BaseInstruction, frozen=True, kw_only=True):
-    """What a person decided. It goes into the audit log, with `timestamp` as the time of the decision."""
+    """What a person decided. It is applied at once, and goes into the audit log under its `timestamp`."""
 
     user: str = ""
     comment: str = ""

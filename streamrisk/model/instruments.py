@@ -33,7 +33,10 @@ def check_number(number: float | None, key: str) -> None:
 
 
 class Instrument(Struct, frozen=True, kw_only=True):
-    """One row of the instruments file. Rates, coupons and volatilities are yearly decimals: 0.05 is 5%."""
+    """One row of the instruments file. Rates, coupons and volatilities are yearly decimals: 0.05 is 5%.
+
+    Each type's own terms are checked by its `InstrumentKind`.
+    """
 
     symbol: str
     type: InstrumentType = "share"
@@ -67,31 +70,6 @@ class Instrument(Struct, frozen=True, kw_only=True):
         require(self.proxy != self.symbol, "proxy", "must be another symbol.")
         for key in ("rate", "dividend_yield", "coupon"):
             require(abs(getattr(self, key)) < 1, key, "is a yearly decimal. Write 5% as 0.05.")
-        if self.type == "option":
-            self._check_option()
-        if self.type == "bond":
-            self._check_bond()
-
-    def _check_option(self) -> None:
-        require(bool(self.underlying), "underlying", "is missing. Name the symbol that the option is written on.")
-        require(self.right is not None, "right", 'is missing. Write "call" or "put".')
-        require(self.strike is not None and self.strike > 0, "strike", "must be given, and above 0.")
-        require(self.expiry is not None, "expiry", "is missing. Give the option's last day.")
-        require(
-            (self.volatility is None) == bool(self.volatility_symbol),
-            "volatility",
-            "or volatility_symbol must be given, and not both.",
-        )
-        require(self.volatility is None or 0 < self.volatility < 5, "volatility", "is a decimal. Write 20% as 0.2.")
-
-    def _check_bond(self) -> None:
-        require(self.expiry is not None, "expiry", "is missing. Give the bond's maturity.")
-        require(self.frequency in (1, 2, 4, 12), "frequency", "must be 1, 2, 4 or 12 coupons a year.")
-        require(self.coupon >= 0, "coupon", "cannot be negative.")
-        require(self.face > 0, "face", "must be above 0.")
-        require(bool(self.yield_symbol) != bool(self.curve), "yield_symbol", "or curve must be given, and not both.")
-        years = [0.0, *(tenor for tenor, _ in self.curve)]
-        require(all(years[i] < years[i + 1] for i in range(len(self.curve))), "curve", "needs rising, positive tenors.")
 
 
 class Position(Struct, frozen=True):

@@ -14,6 +14,17 @@ Measure = Literal["var", "es", "loss", "gross", "net", "concentration", "stress"
 LimitState = Literal["ok", "warning", "breach"]
 Unit = Literal["money", "share"]
 
+# What people call each measure: in a table's cell, and within a sentence.
+MEASURE_NAMES: dict[Measure, tuple[str, str]] = {
+    "var": ("VaR", "VaR"),
+    "es": ("ES", "ES"),
+    "loss": ("Loss", "loss since the last close"),
+    "gross": ("Gross", "gross exposure"),
+    "net": ("Net", "net exposure"),
+    "concentration": ("Concentration", "concentration"),
+    "stress": ("Stress", "stress loss"),
+}
+
 
 class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """One limit on each book that `book` matches. With `unit = "share"`, `amount` is a share of the book's value."""

@@ -7,6 +7,7 @@ from msgspec import Struct
 from streamrisk.model.limits import Measure, Unit
 
 Zone = Literal["green", "amber", "red"]
+CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit"]
 DataProblem = Literal["jump", "stale", "missing-bars", "no-history"]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]
 
@@ -34,7 +35,7 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     symbol: str | None
     rule: str
     previous: Literal["ok", "warning", "breach"]
-    cause: Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit"]
+    cause: CauseKind
     cause_id: str | None = None  # of the trade or other instruction
     price: float | None = None  # of the tick
     unit: Unit = "money"

@@ -1,5 +1,6 @@
 """Figures at one moment. Money is in the base currency, and a loss is positive."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct
@@ -206,3 +207,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     stress: tuple[StressRow, ...]
     contributors: tuple[Contributors, ...]
     zones: tuple[ZoneRow, ...]
+
+
+def number_or_none(value: float) -> float | None:
+    return None if math.isnan(value) else float(value)

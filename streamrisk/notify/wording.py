@@ -4,6 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from streamrisk.model.limits import MEASURE_NAMES
 from streamrisk.model.records import Alert, BacktestAlert, DataAlert, LimitAlert
 
 
@@ -19,15 +20,6 @@ class Drill(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"):
 
 Notice = Alert | Drill
 
-_MEASURES = {
-    "var": "VaR",
-    "es": "ES",
-    "loss": "loss since the last close",
-    "gross": "gross exposure",
-    "net": "net exposure",
-    "concentration": "concentration",
-    "stress": "stress loss",
-}
 _CAUSES = {
     "tick": "a tick",
     "trade": "a trade",
@@ -72,7 +64,7 @@ def story(notice: Notice, currency: str) -> str:
 def _measure(alert: LimitAlert) -> str:
     level = _level(alert.confidence) if alert.confidence else None
     scenario = f'in "{alert.scenario}"' if alert.scenario else None
-    return " ".join(filter(None, [level, alert.method, _MEASURES[alert.measure], scenario]))
+    return " ".join(filter(None, [level, alert.method, MEASURE_NAMES[alert.measure][1], scenario]))
 
 
 def _level(confidence: float) -> str:

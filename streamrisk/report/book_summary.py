@@ -7,13 +7,13 @@ from typing import Literal
 from msgspec import Struct
 
 from streamrisk.model.books import parent, tree_order
+from streamrisk.model.limits import MEASURE_NAMES
 from streamrisk.model.records import Alert, BacktestAlert, LimitAlert, Zone
 from streamrisk.model.results import LimitStatus, Snapshot
 
 State = Literal["breach", "warning", "unknown", "ok"]
 
 _RANKS = {"breach": 0, "warning": 1, "unknown": 2, "ok": 3}
-_MEASURES = {"var": "VaR", "es": "ES", "loss": "Loss", "gross": "Gross", "net": "Net", "concentration": "Concentration"}
 
 
 def state_of(limit: LimitStatus) -> State:
@@ -29,7 +29,7 @@ def limit_urgency(limit: LimitStatus) -> tuple[int, bool, float]:
 def limit_name(limit: LimitStatus | LimitAlert) -> str:
     if limit.measure == "stress":
         return f"Stress: {limit.scenario}"
-    name = _MEASURES[limit.measure]
+    name = MEASURE_NAMES[limit.measure][0]
     return name if limit.confidence is None else f"{name} {limit.confidence * 100:g}% {limit.method}"
 
 

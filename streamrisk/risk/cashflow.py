@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,9 +11,10 @@ from streamrisk.model.arrays import FloatArray
 from streamrisk.model.errors import InputError
 from streamrisk.model.flows import TOTAL, CashFlowRisk, Flow, SpotDistribution
 from streamrisk.model.methods import RiskSettings
-from streamrisk.risk.measures.estimators import measure_rows, measures_of
-from streamrisk.risk.paths import brownian_paths, spot_less_forward
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.scenarios.covariance import Correlation, estimate
+from streamrisk.risk.scenarios.methods import estimators_of
+from streamrisk.risk.scenarios.simulator import random_stream
 
 
 def volatilities(logs: FloatArray, symbols: Sequence[str], risk: RiskSettings) -> FloatArray:
@@ -43,13 +44,13 @@ def cash_flow_at_risk(
     distribution: SpotDistribution,
 ) -> list[CashFlowRisk]:
     """Each period in order of time, and then the total. A flow in none of `symbols` is certain."""
-    measures = measures_of("monte-carlo", risk.simulations, risk)
+    estimators = estimators_of("monte-carlo", risk.simulations, risk)
     expected: dict[str, list[float]] = defaultdict(list)
     for flow in sorted(flows, key=lambda flow: flow.years):
         expected[flow.period].append(flow.expected)
     expected[TOTAL] = [flow.expected for flow in flows]
     figures = {
-        period: measure_rows(measures, surprise[None])[0]
+        period: estimate_rows(estimators, surprise[None])[0]
         for period, surprise in _surprises(flows, symbols, loadings, risk, distribution)
     }
     return [
@@ -83,12 +84,32 @@ def _surprises(
     dates = sorted(due)
     ends = {period: years for years in dates for period, *_ in due[years]}
     outcomes: dict[str, FloatArray] = defaultdict(lambda: np.zeros(risk.simulations))
-    for years, motion in zip(dates, brownian_paths(loadings, dates, risk.simulations, risk.seed), strict=True):
+    for years, motion in zip(dates, _brownian_paths(loadings, dates, risk.simulations, risk.seed), strict=True):
         for (period, symbol, forward, volatility), quantities in sorted(due[years].items()):
             if symbol in rows:
-                gap = spot_less_forward(motion[rows[symbol]], forward, volatility, years, distribution)
+                gap = _spot_less_forward(motion[rows[symbol]], forward, volatility, years, distribution)
                 outcomes[period] += math.fsum(quantities) * gap
         for period in sorted({period for period, *_ in due[years] if ends[period] == years}):
             outcomes[TOTAL] += outcomes[period]
             yield period, outcomes.pop(period)
     yield TOTAL, outcomes[TOTAL]
+
+
+def _brownian_paths(loadings: FloatArray, years: Iterable[float], paths: int, seed: int) -> Iterator[FloatArray]:
+    """Symbols × paths at each of the rising `years`. `loadings` times its transpose is their correlation."""
+    # The triangle has the same product, and needs one draw for each symbol rather than one for each driver.
+    root = np.linalg.qr(loadings.T).R.T
+    random, motion, now = random_stream(seed, "paths"), np.zeros((len(root), paths)), 0.0
+    for then in years:
+        motion = motion + math.sqrt(then - now) * root @ random.standard_normal((root.shape[1], paths))
+        now = then
+        yield motion
+
+
+def _spot_less_forward(
+    motion: FloatArray, forward: float, volatility: float, years: float, distribution: SpotDistribution
+) -> FloatArray:
+    """On each path of one Brownian `motion`. Its mean is zero in either distribution."""
+    if distribution == "normal":
+        return abs(forward) * volatility * motion
+    return forward * np.expm1(volatility * motion - volatility**2 * years / 2)

@@ -19,7 +19,10 @@ from streamrisk.store.client import StoreClient, StoreRefusedError, StoreUnreach
 from streamrisk.store.logs import StoredOutbox, log_length, parse_cursor, read_log
 from streamrisk.store.meta import initialise_store
 from streamrisk.web.backend import Health, Log, NotReadyError, Page, Receipt
-from streamrisk.wire.json_ticks import Decoded, TickDecoder, localised
+from streamrisk.wire.codec import DecodedTicks
+from streamrisk.wire.instructions import localised
+from streamrisk.wire.json_ticks import JsonTickDecoder
+from streamrisk.wire.timestamps import message_zone
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
@@ -41,7 +44,7 @@ def as_not_ready() -> Iterator[None]:
         raise NotReadyError(str(error)) from None
 
 
-def receipt(decoded: Decoded, *, duplicate: bool) -> Receipt:
+def receipt(decoded: DecodedTicks, *, duplicate: bool) -> Receipt:
     if duplicate:
         return Receipt(0, 0, duplicate=True)
     errors = tuple(f"{letter.detail} In: {letter.payload[:200]}" for _, letter in decoded.letters[:_ERRORS_IN_RECEIPT])
@@ -64,7 +67,7 @@ class BaseBackend(ABC):
         self.alerts_at_start = 0
         self.health_tracker = HealthTracker()
         self.stopping = asyncio.Event()
-        self.decoder = TickDecoder(setup.settings)
+        self.decoder = JsonTickDecoder(setup.settings)
         self._link = link
         self._is_starting = True
         self._shards: dict[int, Shard] = {}  # those that this worker owns
@@ -93,7 +96,9 @@ class BaseBackend(ABC):
         return self.health_tracker.health(tuple(sorted(self.owned())), self._lag())
 
     def owned(self) -> dict[int, Snapshot]:
-        return {index: shard.figures.latest for index, shard in self._shards.items() if shard.figures.latest}
+        return {
+            index: shard.snapshot_cache.latest for index, shard in self._shards.items() if shard.snapshot_cache.latest
+        }
 
     async def changed(self) -> None:
         await self._news.wait()
@@ -109,7 +114,7 @@ class BaseBackend(ABC):
     async def post_instructions(self, messages: Sequence[Instruction]) -> None:
         await self._started()
         if messages:
-            await self._instruct([localised(message, self.decoder.zone) for message in messages])
+            await self._instruct([localised(message, message_zone(self.setup.settings)) for message in messages])
 
     @abstractmethod
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
@@ -150,7 +155,7 @@ class BaseBackend(ABC):
         except NotReadyError:
             return None
 
-    async def _decode(self, body: bytes) -> Decoded:
+    async def _decode(self, body: bytes) -> DecodedTicks:
         if len(body) <= _DECODED_ON_THE_LOOP:
             return self.decoder.decode([body])
         async with self._decoding:

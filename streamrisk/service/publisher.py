@@ -18,7 +18,7 @@ from streamrisk.model.events import Ticks
 from streamrisk.model.times import SECOND
 from streamrisk.stream.admin import FAILURES, describe, ensure_topics
 from streamrisk.stream.producer import open_producer
-from streamrisk.wire.out import encode_ticks
+from streamrisk.wire.json_ticks import encode_ticks
 
 Send = Callable[[Ticks], Awaitable[None]]
 

@@ -18,14 +18,14 @@ from streamrisk.model.setup import Setup
 from streamrisk.notify.dispatch import check
 from streamrisk.service.backend import BaseBackend, first_cause
 from streamrisk.service.console import logging_to_stderr, show
-from streamrisk.service.sources.stdin import follow_input, is_piped
+from streamrisk.service.sources.registry import sources_of
 from streamrisk.service.standalone import StandaloneBackend
 from streamrisk.store.client import StoreClient
 from streamrisk.store.meta import open_store
 from streamrisk.web.app import serve
 
 S = TypeVar("S", bound=BaseBackend)
-Feed = Callable[[StandaloneBackend], Coroutine[Any, Any, None]]
+Script = Callable[[StandaloneBackend], Coroutine[Any, Any, None]]
 logger = logging.getLogger(__name__)
 
 # Seconds. Nothing is lost by stopping short, and Kafka's clients never finish stopping while the brokers are away.
@@ -36,17 +36,17 @@ _SWITCH_EVERY = 0.0005
 
 
 def run_monitor(
-    setup: Setup, *, feed: Feed | None = None, banner: str = "", accept_gap: bool = False, verbose: bool = False
+    setup: Setup, *, script: Script | None = None, banner: str = "", accept_gap: bool = False, verbose: bool = False
 ) -> None:
     """Serves until a signal or `StandaloneBackend.stop`.
 
-    A `feed` takes the place of standard input and of the wall clock. It is there to be watched, so only the main
+    A `script` takes the place of the tick sources and of the wall clock. It is there to be watched, so only the main
     alerts are printed.
     """
     deadline = _Deadline()
     with logging_to_stderr(verbose=verbose):
         try:
-            asyncio.run(_run(setup, feed, banner, accept_gap, deadline))
+            asyncio.run(_run(setup, script, banner, accept_gap, deadline))
         finally:
             deadline.cancel()
 
@@ -97,7 +97,7 @@ async def _serving(setup: Setup, make: Callable[[StoreClient], S], banner: str) 
             yield backend
 
 
-async def _run(setup: Setup, feed: Feed | None, banner: str, accept_gap: bool, deadline: _Deadline) -> None:
+async def _run(setup: Setup, script: Script | None, banner: str, accept_gap: bool, deadline: _Deadline) -> None:
     signalled = asyncio.Event()
 
     def on_signal() -> None:
@@ -106,7 +106,7 @@ async def _run(setup: Setup, feed: Feed | None, banner: str, accept_gap: bool, d
 
     def make(link: StoreClient) -> BaseBackend:
         if setup.settings.kafka is None:
-            return StandaloneBackend(setup, link, wall_clock=feed is None)
+            return StandaloneBackend(setup, link, wall_clock=script is None)
         from streamrisk.service.cluster.backend import ClusterBackend  # Faust is slow to import
 
         return ClusterBackend(setup, link, setup.settings.kafka)
@@ -116,7 +116,7 @@ async def _run(setup: Setup, feed: Feed | None, banner: str, accept_gap: bool, d
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
     async with _serving(setup, make, banner) as backend:
         logger.info("Serving at %s", backend.address)
-        jobs = [_work(backend, accept_gap), _attend(backend, feed, banner), signalled.wait(), backend.stopping.wait()]
+        jobs = [_work(backend, accept_gap), _attend(backend, script, banner), signalled.wait(), backend.stopping.wait()]
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -136,19 +136,18 @@ async def _work(backend: BaseBackend, accept_gap: bool) -> None:
         raise first_cause(group) from None
 
 
-async def _attend(backend: BaseBackend, feed: Feed | None, banner: str) -> None:
+async def _attend(backend: BaseBackend, script: Script | None, banner: str) -> None:
     await backend.ready()
     # What start-up made stays for good, and searching it for garbage would stall the feed again and again.
     gc.freeze()
     sys.setswitchinterval(_SWITCH_EVERY)
     logger.info("Ready.")
-    brief = feed is not None
-    feed = feed or (follow_input if is_piped() else None)
     try:
         async with asyncio.TaskGroup() as group:
-            if feed and isinstance(backend, StandaloneBackend):
-                group.create_task(feed(backend))
-            await show(backend, banner, brief=brief)
+            if isinstance(backend, StandaloneBackend):
+                for source in [script] if script else sources_of(backend.setup.settings):
+                    group.create_task(source(backend))
+            await show(backend, banner, brief=script is not None)
             await asyncio.Event().wait()
     except ExceptionGroup as failures:
         raise first_cause(failures) from None

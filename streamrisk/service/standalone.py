@@ -85,14 +85,14 @@ class StandaloneBackend(BaseBackend):
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
         await self._started()
-        figures = self._shard.figures
-        if not (snapshot := await figures.fresh() if fresh else figures.latest):
+        snapshot_cache = self._shard.snapshot_cache
+        if not (snapshot := await snapshot_cache.fresh() if fresh else snapshot_cache.latest):
             raise self._not_ready()
         return [snapshot]
 
     async def analyse(self, work: Callable[[View], T], book: str | None = None) -> list[T]:
         await self._started()
-        if not (view := self._shard.figures.view):
+        if not (view := self._shard.snapshot_cache.view):
             raise self._not_ready()
         return [await self._analyse(work, view)]
 
@@ -112,7 +112,7 @@ class StandaloneBackend(BaseBackend):
 
     async def _work(self, accept_gap: bool) -> None:
         async with asyncio.TaskGroup() as group:
-            group.create_task(self._shard.figures.keep_up())
+            group.create_task(self._shard.snapshot_cache.keep_up())
             group.create_task(self._shard.deliver(self._zones))
             try:
                 while True:
@@ -179,19 +179,19 @@ class StandaloneBackend(BaseBackend):
             request.settle(outcome)
         self._in_hand = []
 
-    def _apply(self, requests: list[_Request], known: set[str], monitor: Engine) -> list[bool | InputError]:
+    def _apply(self, requests: list[_Request], known: set[str], engine: Engine) -> list[bool | InputError]:
         outcomes: list[bool | InputError] = []
         for request in requests:
             if request.key in known:
                 outcomes.append(False)
-            elif refused := next(((each, why) for each in request.messages if (why := monitor.refusal(each))), None):
+            elif refused := next(((each, why) for each in request.messages if (why := engine.refusal(each))), None):
                 outcomes.append(refusal(*refused, alone=len(request.messages) == 1))
             else:
                 if request.key:
                     known.add(request.key)
                 if request.letters:
-                    monitor.set_aside(request.letters)
+                    engine.set_aside(request.letters)
                 for event in (*request.events, *request.messages):
-                    self._shard.feed(monitor, event)
+                    self._shard.apply(engine, event)
                 outcomes.append(True)
         return outcomes

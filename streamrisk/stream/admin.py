@@ -131,7 +131,7 @@ class OffsetReader:
 
 
 @asynccontextmanager
-async def open_bounds(kafka: KafkaSettings) -> AsyncIterator[OffsetReader]:
+async def open_offset_reader(kafka: KafkaSettings) -> AsyncIterator[OffsetReader]:
     options = {"isolation_level": "read_committed", "metadata_max_age_ms": METADATA_AGE_MS}
     async with started(AIOKafkaConsumer(**kafka_options(kafka), **options)) as consumer:
         # The client keeps its list of partitions fresh only for topics that it is assigned.

@@ -1,4 +1,4 @@
-"""The Faust app: ingest as a service, and the risk agent on the batch topic, whose partitions are the shards."""
+"""The Faust app, which runs ingest as a service and the risk agent on the batch topic."""
 
 import asyncio
 import logging
@@ -8,27 +8,27 @@ from typing import Any, Protocol, cast
 
 import faust
 import mode
-import msgspec
 from faust.types import ConsumerT
 from mode.threads import WorkerThread
 
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.times import SECOND, duration
 from streamrisk.stream.admin import MAX_BATCH_BYTES, wind_down
-from streamrisk.stream.batches import Batch, decode_batch
 from streamrisk.wire.credentials import kafka_options
 
 # Seconds. A worker that gets to leave its groups hands over at once, and not after its lease.
 _STOP_WITHIN = 4
 
 
-class Shards(Protocol):
+class Agent(Protocol):
+    """The consumer of the batch topic, whose partitions are the shards."""
+
     def revoke(self) -> None:
         """A rebalance has begun."""
 
     def assign(self, shards: set[int]) -> None: ...
 
-    def receive(self, shard: int, epoch: str, batch: Batch) -> None: ...
+    async def consume(self, stream: faust.StreamT[bytes]) -> None: ...
 
 
 def _credentials(kafka: KafkaSettings) -> faust.SASLCredentials | faust.SSLCredentials | None:
@@ -69,7 +69,7 @@ class _App(faust.App):
         """There are no tables to keep."""
 
 
-def _build(kafka: KafkaSettings, shards: Shards) -> faust.App:
+def _build(kafka: KafkaSettings, agent: Agent) -> faust.App:
     lease = duration(kafka.lease) / SECOND
     app = _App(
         kafka.name,
@@ -89,19 +89,12 @@ def _build(kafka: KafkaSettings, shards: Shards) -> faust.App:
         # Another supervisor would restart a failed agent, and go on as if it had lost nothing.
         agent_supervisor=mode.CrashingSupervisor,
     )
-
-    # Faust acknowledges a batch on handing it over. That is safe, since a shard that loses one asks for it again.
-    @app.agent(app.topic(kafka.batches, key_serializer="raw", value_serializer="raw"), name="risk", concurrency=1)
-    async def risk(stream: faust.StreamT[bytes]) -> None:
-        async for event in stream.events():
-            message = event.message
-            with suppress(msgspec.DecodeError, UnicodeDecodeError):  # not ours, or of another version
-                shards.receive(message.partition, (message.key or b"").decode(), decode_batch(message.value or b""))
-
+    batches = app.topic(kafka.batches, key_serializer="raw", value_serializer="raw")
+    app.agent(batches, name="risk", concurrency=1)(agent.consume)
     return app
 
 
-async def run_app(kafka: KafkaSettings, shards: Shards, ingest: Callable[[], Coroutine[Any, Any, None]]) -> None:
+async def run_app(kafka: KafkaSettings, agent: Agent, ingest: Callable[[], Coroutine[Any, Any, None]]) -> None:
     """Until cancelled, or until the app crashes, which raises the cause. An app cannot be started twice."""
 
     class IngestService(mode.Service):
@@ -112,12 +105,12 @@ async def run_app(kafka: KafkaSettings, shards: Shards, ingest: Callable[[], Cor
             await ingest()
 
     async def revoked(*_: object, **__: object) -> None:
-        shards.revoke()
+        agent.revoke()
 
     async def assigned(_: object, /, *given: Any, **__: object) -> None:
-        shards.assign({each.partition for each in given[0] if each.partition < kafka.shards})
+        agent.assign({each.partition for each in given[0] if each.partition < kafka.shards})
 
-    app, service = _build(kafka, shards), IngestService()
+    app, service = _build(kafka, agent), IngestService()
     app.add_dependency(service)
     app.on_partitions_revoked.connect(revoked)
     app.on_partitions_assigned.connect(assigned)
@@ -131,6 +124,6 @@ async def run_app(kafka: KafkaSettings, shards: Shards, ingest: Callable[[], Cor
     finally:
         app.on_partitions_revoked.disconnect(revoked)
         app.on_partitions_assigned.disconnect(assigned)
-        shards.revoke()
+        agent.revoke()
         starting.cancel()
         await asyncio.gather(wind_down(service.stop(), _STOP_WITHIN), wind_down(app.stop(), _STOP_WITHIN))

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache, partial
 
@@ -17,32 +17,20 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction, Ticks
 from streamrisk.stream.admin import started
 from streamrisk.stream.ingest.decode import MAX_EVENT_BYTES, POST_HEADER, RequestMeta
+from streamrisk.wire.codec import MESSAGE_BYTES, DecodedTicks
 from streamrisk.wire.credentials import kafka_options
-from streamrisk.wire.json_ticks import Decoded
-from streamrisk.wire.out import encode_ticks
+from streamrisk.wire.json_documents import json_lines
+from streamrisk.wire.registry import CODECS
 
 Parts = list[tuple[bytes, RequestMeta]]
 
-_MESSAGE_BYTES = 2**19
 _LETTERS_A_POST = 50
 _ACKNOWLEDGED_WITHIN = 30
 
 
-def _packed(lines: Sequence[bytes], most: int) -> Iterator[bytes]:
-    """JSON lines: at most `most` of them a message, and no more than Kafka takes by default."""
-    start = size = 0
-    for index, line in enumerate(lines):
-        if index > start and (index - start == most or size + len(line) > _MESSAGE_BYTES):
-            yield b"\n".join(lines[start:index])
-            start, size = index, 0
-        size += len(line) + 1
-    if lines:
-        yield b"\n".join(lines[start:])
-
-
-def tick_parts(kafka: KafkaSettings, decoded: Decoded, key: str | None) -> Parts:
+def tick_parts(kafka: KafkaSettings, decoded: DecodedTicks, key: str | None) -> Parts:
     """The messages for one request. Each has a key of its own, so that a retry after a crash completes the rest."""
-    bodies = list(_packed(encode_ticks(decoded.ticks, kafka.fields), len(decoded.ticks))) or [b"[]"]
+    bodies = CODECS[kafka.format].encode(kafka, decoded.ticks, len(decoded.ticks))
     letters = [letter for _, letter in decoded.letters]
     first = RequestMeta(key, None, dict(Counter(letter.reason for letter in letters)), letters[:_LETTERS_A_POST])
     return [(body, RequestMeta(key and f"{key}\n{number}") if number else first) for number, body in enumerate(bodies)]
@@ -52,7 +40,7 @@ def instruction_parts(messages: Sequence[Instruction], after: list[int]) -> Part
     lines = [msgspec.json.encode(message) for message in messages]
     if any(len(line) > MAX_EVENT_BYTES for line in lines):
         raise InputError(f"A message is over {MAX_EVENT_BYTES:,} bytes, the most that a cluster takes. Split the book.")
-    return [(body, RequestMeta(after=after)) for body in _packed(lines, len(lines))]
+    return [(body, RequestMeta(after=after)) for body in json_lines(lines, len(lines))]
 
 
 @cache
@@ -80,20 +68,18 @@ class Producer:
 
     async def publish(self, ticks: Ticks, per_message: int) -> None:
         """Keyed by symbol where a message holds one tick. Each symbol keeps to its partition either way."""
-        topic, lines = self._kafka.ticks_topic, encode_ticks(ticks, self._kafka.fields)
+        topic, codec = self._kafka.ticks_topic, CODECS[self._kafka.format]
         async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
             count = len(await self._client.partitions_for(topic))
             homes = np.array([_partition_of(symbol, count) for symbol in ticks.symbols])[ticks.codes]
             keys = [symbol.encode() for symbol in ticks.symbols]
             receipts = []
             for partition in np.unique(homes).tolist():
-                chosen = np.flatnonzero(homes == partition)
-                bodies = [lines[index] for index in chosen.tolist()]
-                if per_message == 1:
-                    messages = zip((keys[code] for code in ticks.codes[chosen].tolist()), bodies, strict=True)
-                    receipts += await self._send(topic, partition, list(messages))
-                else:
-                    receipts += await self._send(topic, partition, [(None, b) for b in _packed(bodies, per_message)])
+                own = ticks[homes == partition]
+                bodies = codec.encode(self._kafka, own, per_message)
+                names: Sequence[bytes | None]
+                names = [keys[code] for code in own.codes.tolist()] if per_message == 1 else [None] * len(bodies)
+                receipts += await self._send(topic, partition, list(zip(names, bodies, strict=True)))
             await asyncio.gather(*receipts)
 
     async def _send(
@@ -111,7 +97,7 @@ class Producer:
 
 @asynccontextmanager
 async def open_producer(kafka: KafkaSettings) -> AsyncIterator[Producer]:
-    make = partial(AIOKafkaProducer, **kafka_options(kafka), acks="all", max_batch_size=_MESSAGE_BYTES)
+    make = partial(AIOKafkaProducer, **kafka_options(kafka), acks="all", max_batch_size=MESSAGE_BYTES)
     async with AsyncExitStack() as stack:
         try:
             client = await stack.enter_async_context(started(make(enable_idempotence=True)))

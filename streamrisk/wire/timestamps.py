@@ -13,6 +13,7 @@ import pyarrow as pa
 from streamrisk.model.arrays import IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.connections import TimeUnit
+from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, to_nanos
 
 Stamp = str | int | float
@@ -86,3 +87,8 @@ def _scale(count: int | Decimal, unit: TimeUnit) -> int:
     if unit != "auto":
         return NANOS_IN[unit]
     return next((scale for scale in NANOS_IN.values() if count * scale < 10**20), 1)
+
+
+def message_zone(settings: Settings) -> ZoneInfo:
+    """The zone of a tick's or an instruction's time that has no offset."""
+    return ZoneInfo(settings.files.timezone or settings.clock.timezone)

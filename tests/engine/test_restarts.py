@@ -72,7 +72,7 @@ def test_restarts_and_batch_sizes_change_nothing_in_a_dirty_feed(seed):
     assert sorted(map(repr, calm.of(DeadLetter))) == sorted(map(repr, crashing.of(DeadLetter)))
     assert calm.stored == crashing.stored
     snapshot = calm.snapshot()
-    waiting = len(snapshot.held_back) + len(calm.monitor._core.feed.state.parked)
+    waiting = len(snapshot.held_back) + len(calm.monitor.state.sequencer.state.parked)
     assert snapshot.ticks + snapshot.ignored + sum(snapshot.rejected.values()) + waiting == len(feed)
 
 

@@ -5,6 +5,7 @@ import io
 import os
 import random
 import re
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,10 +17,10 @@ from streamrisk.files.holdings.instruments import read_instruments
 from streamrisk.files.holdings.positions import read_positions
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
+from tests.files.formats.test_formats import FRAMES, workbook, zipped
+from tests.files.holdings.test_positions import LISTS
+from tests.files.prices.test_layouts import ONE_SYMBOL, TICKS, TWO_SYMBOLS
 from tests.files.reading import NEW_YORK, inspect, read_history, ticks, write
-from tests.files.test_formats import FRAMES, workbook, zipped
-from tests.files.test_layouts import ONE_SYMBOL, TICKS, TWO_SYMBOLS
-from tests.files.test_positions import LISTS
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -63,26 +64,46 @@ def damaged(data, chance):
 
 
 def read_every_way(path):
+    """The readers that gave a result."""
+    read = set()
     with suppress(InputError):
         inspect(path)
+        read.add("inspect")
     with suppress(InputError):
         history, _ = read_history([path], NEW_YORK, FileOptions())
         assert not np.isinf(history.prices).any() and (np.diff(history.closes) > 0).all()
+        read.add("history")
     with suppress(InputError):
         assert all(np.isfinite(price) for _, _, price in ticks(path, letters=[]))
+        read.add("ticks")
     with suppress(InputError):
         assert read_positions(path, FileOptions()).positions
+        read.add("positions")
     with suppress(InputError):
         read_instruments(path, FileOptions())
+        read.add("instruments")
+    return read
 
 
 @pytest.mark.parametrize(
-    "samples", [ONE_SYMBOL, TWO_SYMBOLS, TICKS, LISTS | {"": INSTRUMENTS}], ids=["one", "two", "ticks", "positions"]
+    ("samples", "reader", "least_read"),
+    [
+        (ONE_SYMBOL, "history", 0.5),
+        (TWO_SYMBOLS, "history", 0.5),
+        (TICKS, "ticks", 0.5),
+        (LISTS, "positions", 0.3),
+        ({"": INSTRUMENTS}, "instruments", 0.1),
+    ],
+    ids=["one", "two", "ticks", "positions", "instruments"],
 )
-def test_damaged_text(tmp_path, samples):
+def test_damaged_text(tmp_path, samples, reader, least_read):
+    """Much of the damage is harmless, so a reader that refuses every file fails, as does one that refuses none."""
+    read = Counter()
     for seed in range(ROUNDS):
         chance = random.Random(seed)
-        read_every_way(write(tmp_path, mutated(chance.choice(list(samples.values())), chance)))
+        read.update(read_every_way(write(tmp_path, mutated(chance.choice(list(samples.values())), chance))))
+    assert least_read * ROUNDS <= read[reader] < ROUNDS
+    assert least_read * ROUNDS <= read["inspect"]
 
 
 def test_damaged_containers(tmp_path):
@@ -90,15 +111,19 @@ def test_damaged_containers(tmp_path):
     FRAMES["long"].to_parquet(parquet)
     sheet = workbook(Sheet1=[line.split(",") for line in text.split("\n")])
     samples = [gzip.compress(text.encode(), mtime=0), zipped({"a.csv": text}), parquet.getvalue(), sheet]
+    assert all(read_every_way(write(tmp_path, sample)) >= {"inspect", "history"} for sample in samples)
     for seed in range(ROUNDS):
         chance = random.Random(seed)
         read_every_way(write(tmp_path, damaged(chance.choice(samples), chance)))
 
 
 def test_damaged_settings(tmp_path):
+    refused = 0
     for seed in range(2 * ROUNDS):
         path = Path(write(tmp_path, mutated(SETTINGS, random.Random(seed)), "streamrisk.toml"))
         try:
             load_settings(path)
         except InputError as error:
             assert error.place.startswith(str(path)), error
+            refused += 1
+    assert ROUNDS <= refused <= 0.95 * 2 * ROUNDS

@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 
-from tests.service.cluster import Cluster
+from tests.service.clusters import Cluster
 from tests.service.market import Market
 
 

@@ -15,7 +15,7 @@ from tests.servers.kafka import Kafka
 from tests.servers.redis_server import RedisServer
 from tests.servers.worker import Worker
 from tests.service import crashing
-from tests.service.cluster import Cluster
+from tests.service.clusters import Cluster
 from tests.service.market import Market
 
 

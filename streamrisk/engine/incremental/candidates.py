@@ -14,8 +14,8 @@ _LEAVES, _ENTERS = -2.0, -1.0
 
 
 @numba_inline
-def matrix_of(gauge: Row) -> FloatArray:
-    matrix: FloatArray = matrix_at(gauge.matrix, gauge.rows, gauge.scenarios)
+def tracker_matrix(tracker: Row) -> FloatArray:
+    matrix: FloatArray = matrix_at(tracker.matrix, tracker.rows, tracker.scenarios)
     return matrix
 
 
@@ -26,14 +26,14 @@ def add_row(out: FloatArray, amount: float, row: FloatArray) -> None:
 
 
 @numba_inline
-def tail_of(pool: Any, gauge: Row, half: int) -> Any:
-    start = gauge.tail + half * gauge.candidates
-    return pool[start : start + gauge.candidates]
+def tail_of(pool: Any, tracker: Row, half: int) -> Any:
+    start = tracker.tail + half * tracker.candidates
+    return pool[start : start + tracker.candidates]
 
 
 @numba_inline
-def sorted_tail(board: KernelTables, gauge: Row) -> FloatArray:
-    worst: FloatArray = tail_of(board.tail_pnl, gauge, 1)
+def sorted_tail(tables: KernelTables, tracker: Row) -> FloatArray:
+    worst: FloatArray = tail_of(tables.tail_pnl, tracker, 1)
     return worst
 
 
@@ -55,24 +55,24 @@ def add_to_tail(
 
 
 @llvm_inline
-def sort_tail(board: KernelTables, gauge: Row) -> bool:
+def sort_tail(tables: KernelTables, tracker: Row) -> bool:
     """Returns whether the candidates provably hold the tail."""
-    pnl, worst = tail_of(board.tail_pnl, gauge, 0), sorted_tail(board, gauge)
-    order = tail_of(board.tail_index, gauge, 1)
+    pnl, worst = tail_of(tables.tail_pnl, tracker, 0), sorted_tail(tables, tracker)
+    order = tail_of(tables.tail_index, tracker, 1)
     for at in range(len(pnl)):
         worst[at] = pnl[np.uint64(order[at])]
     insertion_sort(worst, order)
-    # No scenario has moved by more than `drift`, so none outside the candidates can be below this.
-    return bool(worst[gauge.need - 1] <= gauge.floor - gauge.drift)
+    # No scenario has moved by more than `rescan_bound`, so none outside the candidates can be below this.
+    return bool(worst[tracker.need - 1] <= tracker.cutoff - tracker.rescan_bound)
 
 
 @kernel
-def choose_candidates(board: KernelTables, gauge: Row, vector: FloatArray) -> None:
+def choose_candidates(tables: KernelTables, tracker: Row, vector: FloatArray) -> None:
     """The worst of `vector`. One that stays keeps its place, so that only the newcomers' shocks must be fetched."""
-    count, chosen, place_of = gauge.candidates, board.places, board.work[len(board.places) :]
-    pnl, index = tail_of(board.tail_pnl, gauge, 0), tail_of(board.tail_index, gauge, 0)
-    order = tail_of(board.tail_index, gauge, 1)
-    select_worst(vector, count, chosen, board.work)
+    count, chosen, place_of = tracker.candidates, tables.places, tables.work[len(tables.places) :]
+    pnl, index = tail_of(tables.tail_pnl, tracker, 0), tail_of(tables.tail_index, tracker, 0)
+    order = tail_of(tables.tail_index, tracker, 1)
+    select_worst(vector, count, chosen, tables.work)
     for at in range(count):
         place_of[index[at]] = _LEAVES
     for at in range(count):
@@ -88,16 +88,16 @@ def choose_candidates(board: KernelTables, gauge: Row, vector: FloatArray) -> No
         if place_of[chosen[at]] == _ENTERS:
             index[order[taken]], place_of[chosen[at]], taken = chosen[at], order[taken], taken + 1
 
-    matrix = matrix_of(gauge)
-    for member in range(gauge.first, gauge.first_tally):
-        entry: Row = board.entries[board.members[member]]
+    matrix = tracker_matrix(tracker)
+    for member in range(tracker.first, tracker.first_aggregated):
+        entry: Row = tables.entries[tables.entry_index[member]]
         if entry.cached:
-            row, shocks = matrix[entry.row], board.states[entry.state :]
+            row, shocks = matrix[entry.row], tables.states[entry.state :]
             for at in range(free):
                 place = np.uint64(order[at])
                 shocks[place] = row[np.uint64(index[place])]
     for at in range(count):
         order[at] = int(place_of[chosen[at]])
-        pnl[order[at]] = board.work[at]
-    gauge.floor = board.work[count - 1] if count < gauge.scenarios else math.inf
-    board.counts[0]["rescans"] += 1
+        pnl[order[at]] = tables.work[at]
+    tracker.cutoff = tables.work[count - 1] if count < tracker.scenarios else math.inf
+    tables.counts[0]["rescans"] += 1

@@ -1,27 +1,17 @@
-"""Judges a gauge's limits on its exact figure, and works out how long that verdict must hold."""
+"""Compares a tracker's exact figures with its limits, and works out how far they can move before a state changes."""
 
 import math
 
 from streamrisk.engine.incremental.candidates import sorted_tail
-from streamrisk.engine.incremental.tables import (
-    BREACH,
-    ES,
-    GROSS,
-    LOSS,
-    NET,
-    OK,
-    TAIL,
-    TALLY,
-    VAR,
-    WARNING,
-    KernelTables,
-)
+from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY, KernelTables
 from streamrisk.engine.incremental.update import catch_up, recompute
+from streamrisk.engine.limits.rules import BREACH, OK, next_state
 from streamrisk.risk.instruments.tables import GAIN, WORTH, PricingTables
-from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, numba_inline
+from streamrisk.risk.jit import Row, kernel, llvm_inline, numba_inline
 from streamrisk.risk.measures.estimators import figures
 from streamrisk.risk.measures.moments import sum_of_squares
 from streamrisk.risk.measures.tail import ranked
+from streamrisk.risk.portfolio.limit_measures import ES, VAR, Totals, accumulate, aggregated
 
 # Rounding stays below this share of a gauge's size for this many updates, after which it starts from scratch.
 _ROUNDING = 1e-10
@@ -32,97 +22,85 @@ _NOISE = 1e4
 _HOLDS, _CHANGES, _TOO_CLOSE = range(3)
 
 
-@entry_kernel
-def next_state(state: int, value: float, amount: float, warn: float, clear: float) -> int:
-    """A state is entered strictly above its threshold, and left strictly below `clear` times it. NaN changes none."""
-    if value > amount or (state == BREACH and not value < clear * amount):
-        return BREACH
-    if value > warn * amount or (state != OK and not value < clear * (warn * amount)):
-        return WARNING
-    return OK
-
-
 @llvm_inline
 def _distance(limit: Row) -> float:
     """From the figure to the nearest threshold that would change the state that it calls for."""
     warning = limit.warn * limit.amount
-    if limit.judged == OK:
+    if limit.next_state == OK:
         return float(warning - limit.value)
-    if limit.judged == BREACH:
+    if limit.next_state == BREACH:
         return float(limit.value - limit.clear * limit.amount)
     return float(min(limit.amount - limit.value, limit.value - limit.clear * warning))
 
 
 @kernel
-def _tally(board: KernelTables, gauge: Row) -> tuple[float, float, float, float, float, float]:
-    """Value, loss, gross, net, the largest exposure, and the size of all that was added up."""
-    value = gain = gross = net = largest = size = 0.0
-    for member in board.members[gauge.first_tally : gauge.end]:
-        entry: Row = board.entries[member]
-        size += abs(entry.now) * entry.reach
-        if entry.kind == WORTH:
-            value += entry.now
-        elif entry.kind == GAIN:
-            gain += entry.now
-        else:
-            gross, net, largest = gross + abs(entry.now), net + entry.now, max(largest, abs(entry.now))
-    return value, 0.0 - (gain + gauge.carry), gross, abs(net), largest, size
+def _totals(tables: KernelTables, tracker: Row, kind: int) -> tuple[Totals, float]:
+    """The totals of one kind of component, and the weighted size of all aggregated entries, which bounds rounding."""
+    totals, size = (0.0, 0.0, 0.0), 0.0
+    for place in tables.entry_index[tracker.first_aggregated : tracker.end]:
+        entry: Row = tables.entries[place]
+        size += abs(entry.now) * entry.max_shock
+        if entry.kind == kind:
+            totals = accumulate(totals, entry.now)
+    return totals, size
 
 
 @numba_inline
-def _read(board: KernelTables, gauge: Row) -> int:
-    """Sets each limit's value and the state that it calls for, and the gauge's room."""
-    value = loss = gross = net = largest = size = 0.0
-    if gauge.first_tally < gauge.end:
-        value, loss, gross, net, largest, size = _tally(board, gauge)
-    rounding = _ROUNDING * (gauge.size + size)
-    room, verdict, known = math.inf, _HOLDS, -1
+def _read_figures(tables: KernelTables, tracker: Row) -> int:
+    """Sets each limit's value and the state that it calls for, and the tracker's headroom."""
+    totals, size = (0.0, 0.0, 0.0), 0.0
+    if tracker.first_aggregated < tracker.end:
+        totals, size = _totals(tables, tracker, WORTH)
+    value, rounding = totals[0], _ROUNDING * (tracker.size + size)
+    headroom, verdict, last_estimator, last_component = math.inf, _HOLDS, -1, WORTH
     var = es = 0.0
-    gain, cap = 1.0, math.inf
-    for number in range(gauge.first_limit, gauge.end_limit):
-        limit: Row = board.limits[number]
-        if limit.on <= ES and limit.measure != known:
-            known = limit.measure
-            measure: Row = board.measures[known]
-            if gauge.mode == TAIL:
-                var, es = ranked(measure, sorted_tail(board, gauge))
-                var, es, gain = var * measure.scale, es * measure.scale, measure.scale
+    lipschitz, valid_within = 1.0, math.inf
+    for number in range(tracker.first_limit, tracker.end_limit):
+        limit: Row = tables.limits[number]
+        if limit.figure <= ES and limit.estimator != last_estimator:
+            last_estimator = limit.estimator
+            estimator: Row = tables.estimators[last_estimator]
+            if tracker.mode == TAIL_ONLY:
+                var, es = ranked(estimator, sorted_tail(tables, tracker))
+                var, es, lipschitz = var * estimator.scale, es * estimator.scale, estimator.scale
             else:
-                pnl, half = board.vectors[gauge.vector : gauge.vector + gauge.scenarios], len(board.places)
-                var, es, gain, cap = figures(measure, pnl, board.places, board.work[:half], board.work[half:])
+                pnl, half = tables.vectors[tracker.vector : tracker.vector + tracker.scenarios], len(tables.places)
+                worst, work = tables.work[:half], tables.work[half:]
+                var, es, lipschitz, valid_within = figures(estimator, pnl, tables.places, worst, work)
                 if math.isnan(var) and sum_of_squares(pnl) < (_NOISE * rounding) ** 2:
                     verdict = _TOO_CLOSE
-        if limit.on <= ES:
-            limit.value = var if limit.on == VAR else es
+        if limit.figure <= ES:
+            limit.value = var if limit.figure == VAR else es
         else:
-            limit.value = (
-                loss if limit.on == LOSS else gross if limit.on == GROSS else net if limit.on == NET else largest
-            )
+            if limit.component != last_component:
+                last_component = int(limit.component)
+                totals = _totals(tables, tracker, last_component)[0]
+            limit.value = aggregated(limit.figure, totals, tracker.trade_adjustment if last_component == GAIN else 0.0)
         if limit.share:
             limit.value = limit.value / value if value > 0 else math.nan
-            room = min(room, abs(value) * gauge.value_reach - rounding)
-        limit.judged = next_state(limit.state, limit.value, limit.amount, limit.warn, limit.clear)
-        room = min(room, cap)
+            headroom = min(headroom, abs(value) * tracker.max_share - rounding)
+        limit.next_state = next_state(limit.state, limit.value, limit.amount, limit.warn, limit.clear)
+        headroom = min(headroom, valid_within)
         if not math.isnan(limit.value):
-            # A share's thresholds move with the value, whose change is in the slack too.
-            spare = _distance(limit) * (value if limit.share else 1.0) / max(1.0, gain) - rounding
-            room = min(room, spare)
-            verdict = max(verdict, _TOO_CLOSE if spare <= 0 else int(limit.judged != limit.state))
-    gauge.room = room if room > 0 and board.counts[0]["use_bounds"] else -1.0
+            # The thresholds of a share move with the book's value, whose change is part of `move_bound` too.
+            spare = _distance(limit) * (value if limit.share else 1.0) / max(1.0, lipschitz) - rounding
+            headroom = min(headroom, spare)
+            verdict = max(verdict, _TOO_CLOSE if spare <= 0 else int(limit.next_state != limit.state))
+    tracker.headroom = headroom if headroom > 0 and tables.counts[0]["use_bounds"] else -1.0
     return verdict
 
 
 @kernel
-def judge(board: KernelTables, units: PricingTables, gauge: Row) -> None:
-    catch_up(board, units, gauge)
-    counts: Row = board.counts[0]
+def evaluate_limits(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None:
+    catch_up(tables, pricing, tracker)
+    counts: Row = tables.counts[0]
     counts.exact += 1
     for again in range(2):
-        verdict = _read(board, gauge)
-        if again or gauge.mode == TALLY or (verdict == _HOLDS and gauge.updates <= _MOST_UPDATES):
+        verdict = _read_figures(tables, tracker)
+        if again or tracker.mode == EXPOSURE_ONLY or (verdict == _HOLDS and tracker.updates <= _MOST_UPDATES):
             break
-        recompute(board, units, gauge, verdict != _CHANGES)
-    for number in range(gauge.first_limit, gauge.end_limit):
-        limit: Row = board.limits[number]
-        counts.changed += limit.judged != limit.state
-        limit.state = limit.judged
+        recompute(tables, pricing, tracker, verdict != _CHANGES)
+    for number in range(tracker.first_limit, tracker.end_limit):
+        limit: Row = tables.limits[number]
+        counts.changed += limit.next_state != limit.state
+        limit.state = limit.next_state

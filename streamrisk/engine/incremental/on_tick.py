@@ -1,51 +1,56 @@
-"""The loop over ticks. For most of them it only adds to each gauge's slack, and finds room left."""
+"""The loop over ticks. For most ticks it only adds to each tracker's `move_bound`, and finds that within `headroom`."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamrisk.engine.incremental.evaluate import judge
-from streamrisk.engine.incremental.tables import KernelTables, Routes
-from streamrisk.engine.incremental.update import ANCHOR, repriced_bound
+from streamrisk.engine.incremental.evaluate import evaluate_limits
+from streamrisk.engine.incremental.tables import LAST_EVAL, KernelTables, TickIndex
+from streamrisk.engine.incremental.update import repriced_bound
 from streamrisk.model.arrays import FloatArray
 from streamrisk.risk.instruments.tables import REPRICE, PricingTables, revalue
 from streamrisk.risk.jit import Row, entry_kernel, numba_inline
 
 
 @numba_inline
-def _follow(board: KernelTables, routes: Routes, units: PricingTables, instrument: int, prices: FloatArray) -> None:
-    revalue(units, instrument, prices)
-    unit: Row = units.instruments[instrument]
-    for number in range(unit.first_term, unit.end_term):
-        term: Row = units.terms[number]
-        per_unit, repriced = term.unit, term.kind == REPRICE
-        for member in range(routes.entry_starts[number], routes.entry_starts[number + 1]):
+def _revalue_entries(
+    tables: KernelTables, index: TickIndex, pricing: PricingTables, number: int, prices: FloatArray
+) -> None:
+    """Revalues one instrument and its entries, and queues each tracker that has run out of headroom."""
+    revalue(pricing, number, prices)
+    instrument: Row = pricing.instruments[number]
+    for place in range(instrument.first_component, instrument.end_component):
+        component: Row = pricing.components[place]
+        per_unit, repriced = component.per_unit, component.kind == REPRICE
+        for at in range(index.entry_starts[place], index.entry_starts[place + 1]):
             # Unsigned, so that no check for a negative index is compiled in.
-            entry: Row = board.entries[np.uint64(member)]
-            gauge: Row = board.gauges[np.uint32(entry.gauge)]
+            entry: Row = tables.entries[np.uint64(at)]
+            tracker: Row = tables.trackers[np.uint32(entry.tracker)]
             before, now = entry.now, entry.quantity * per_unit
             entry.now = now
             if repriced:
-                bound = repriced_bound(board.states, units, entry, ANCHOR)
-                gauge.slack += bound - entry.reach
-                entry.reach = bound
+                bound = repriced_bound(tables.states, pricing, entry, LAST_EVAL)
+                tracker.move_bound += bound - entry.max_shock
+                entry.max_shock = bound
             elif now == before:
                 continue
             else:
-                gauge.slack += entry.reach * (abs(now - entry.anchor) - abs(before - entry.anchor))
+                tracker.move_bound += entry.max_shock * (
+                    abs(now - entry.at_last_eval) - abs(before - entry.at_last_eval)
+                )
             if not entry.dirty:
-                entry.dirty, board.dirty[gauge.first + gauge.dirty] = 1, member
-                gauge.dirty += 1
-            if not gauge.slack <= gauge.room and not gauge.queued:
-                counts: Row = board.counts[0]
-                gauge.queued, routes.queue[counts.queued] = 1, entry.gauge
+                entry.dirty, tables.dirty[tracker.first + tracker.dirty] = 1, at
+                tracker.dirty += 1
+            if not tracker.move_bound <= tracker.headroom and not tracker.queued:
+                counts: Row = tables.counts[0]
+                tracker.queued, index.queue[counts.queued] = 1, entry.tracker
                 counts.queued += 1
 
 
 @entry_kernel
-def follow(
-    board: KernelTables,
-    routes: Routes,
-    units: PricingTables,
+def apply_ticks(
+    tables: KernelTables,
+    index: TickIndex,
+    pricing: PricingTables,
     prices: FloatArray,
     symbols: NDArray[np.int32],
     ticks: FloatArray,
@@ -54,22 +59,23 @@ def follow(
 ) -> int:
     """Applies the ticks whose symbol is not negative. Returns at the first that changes a limit's state, or `stop`.
 
-    The symbol past the last has no price. Its readers are instruments whose entries have new quantities.
+    `prices` is the caller's working copy of the market's prices, which this brings up to the tick at which it returns.
+    A trade is passed as a tick of the dummy symbol `len(prices)`, which revalues the traded instruments.
     """
-    counts: Row = board.counts[0]
+    counts: Row = tables.counts[0]
     for at in range(start, stop):
         symbol = symbols[at]
         if symbol < len(prices):
             if symbol < 0 or prices[symbol] == ticks[at]:
                 continue
             prices[symbol] = ticks[at]
-        for reader in range(routes.reader_starts[symbol], routes.reader_starts[symbol + 1]):
-            _follow(board, routes, units, routes.readers[reader], prices)
+        for place in range(index.dependant_starts[symbol], index.dependant_starts[symbol + 1]):
+            _revalue_entries(tables, index, pricing, index.dependants[place], prices)
         if counts.queued:
             for place in range(counts.queued):
-                gauge: Row = board.gauges[routes.queue[place]]
-                gauge.queued = 0
-                judge(board, units, gauge)
+                tracker: Row = tables.trackers[index.queue[place]]
+                tracker.queued = 0
+                evaluate_limits(tables, pricing, tracker)
             counts.queued = 0
             if counts.changed:
                 return at

@@ -1,8 +1,9 @@
-"""The tables on which limits are judged after every tick.
+"""The tables on which limits are evaluated after every tick.
 
-A gauge follows one book through one lens, or through none for the limits that need no model. An entry is one term of
-one position in one gauge. Its amount is known at three moments: `now`, at the gauge's last exact figure (`anchor`),
-and when all of the gauge's scenarios were last brought up to date (`base`).
+A tracker holds the running P&L of one book under one scenario set, or under none for limits that need no scenarios.
+An entry is one component of one position in one tracker. An entry's amount is known at three times: `now`, when the
+tracker's figure was last computed exactly (`at_last_eval`), and when all its scenarios were last brought up to date
+(`at_last_rescan`).
 """
 
 from typing import Any, NamedTuple
@@ -13,100 +14,104 @@ from numba.extending import intrinsic
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 
-# How a gauge gets its exact figure: from the worst scenarios, from all of them, or from its positions alone.
-TAIL, WHOLE, TALLY = range(3)
-# What a limit is on.
-VAR, ES, LOSS, GROSS, NET, CONCENTRATION = range(6)
-OK, WARNING, BREACH = range(3)
+# What a tracker updates to get an exact figure.
+TAIL_ONLY, ALL_SCENARIOS, EXPOSURE_ONLY = range(3)
 
-GAUGE = np.dtype(
+TRACKER = np.dtype(
     [
-        ("slack", "f8"),  # no scenario has moved by more since the last exact figure
-        ("room", "f8"),  # the slack up to which every limit's state provably holds
-        ("first", "i4"),  # of its members; its dirty entries start at the same place
-        ("dirty", "i4"),
+        ("move_bound", "f8"),  # no scenario has moved by more than this since the last evaluation
+        ("headroom", "f8"),  # no limit's state can change while `move_bound` is at most this
+        ("first", "i4"),  # where its entries start in `entry_index`, and its changed entries in `dirty`
+        ("dirty", "i4"),  # how many of its entries have changed since the last evaluation
         ("queued", "i4"),
         ("mode", "i4"),
-        ("first_tally", "i4"),
+        ("first_aggregated", "i4"),  # its entries from here on are values, gains and exposures, in no scenario
         ("end", "i4"),
         ("first_limit", "i4"),
         ("end_limit", "i4"),
-        ("matrix", "i8"),  # the address of the lens's matrix
+        ("matrix", "i8"),  # the address of the scenario matrix
         ("rows", "i8"),
         ("scenarios", "i8"),
-        ("vector", "i8"),  # in `vectors`: every scenario's P&L, at `base` for a tail and at `anchor` otherwise
-        ("tail", "i8"),  # in `tail_pnl` and `tail_index`
+        ("vector", "i8"),  # where its scenario P&L starts in `vectors`
+        ("tail", "i8"),  # where its candidates start in `tail_pnl` and `tail_index`
         ("candidates", "i8"),
-        ("need", "i8"),
-        ("floor", "f8"),  # no other scenario was below this at `base`
-        ("drift", "f8"),  # no scenario has moved by more from `base` to `anchor`
-        ("size", "f8"),  # of all that was added up since it was last computed from scratch, which bounds rounding
+        ("need", "i8"),  # how many of the worst scenarios its figures read
+        ("cutoff", "f8"),  # at the last rescan, no scenario outside the candidates was below this
+        ("rescan_bound", "f8"),  # no scenario moved by more than this from the last rescan to the last evaluation
+        ("size", "f8"),  # the sum of all that was added since it was computed from scratch, which bounds rounding
         ("updates", "i8"),
-        ("carry", "f8"),  # the bar's gain that positions' gains leave out, because of trades
-        ("value_reach", "f8"),  # the largest amount among its limits that are shares of value
+        ("trade_adjustment", "f8"),  # added to the positions' gains, for what was traded in this bar
+        ("max_share", "f8"),  # the largest amount among its limits that are shares of the book's value
     ]
 )
 ENTRY = np.dtype(
     [
-        ("gauge", "i4"),
+        ("tracker", "i4"),
         ("dirty", "i2"),
-        ("cached", "i2"),  # whether its state holds the present candidates' shocks
+        ("cached", "i2"),  # whether its state holds the shocks of the present candidates
         ("quantity", "f8"),
-        ("reach", "f8"),  # slack for one unit of money; for an option or bond, the slack that it has added
+        # The most that one unit of money moves any scenario. If it is repriced: its present part of `move_bound`.
+        ("max_shock", "f8"),
         ("now", "f8"),
-        ("anchor", "f8"),
-        ("base", "f8"),
+        ("at_last_eval", "f8"),
+        ("at_last_rescan", "f8"),
         ("kind", "i4"),
         ("row", "i4"),
         ("instrument", "i4"),
-        ("state", "i4"),  # in `states`: an option's or bond's, or else room for the candidates' shocks; −1 for none
+        ("state", "i4"),  # in `states`: a repriced entry's state, or a cache of the candidates' shocks; −1 for none
     ]
 )
+# A repriced entry's state starts with its part of the tracker's `rescan_bound`, and its currency's largest shock.
+RESCAN_BOUND, MAX_FX_SHOCK, HEADER = range(3)
+# Three arrays by factor follow: the levels at the last evaluation and at the last rescan, and the largest shocks.
+LAST_EVAL, LAST_RESCAN, MAX_SHOCK = range(3)
+
 LIMIT = np.dtype(
     [
-        ("on", "i4"),
-        ("measure", "i4"),
-        ("share", "i4"),
+        ("figure", "i2"),  # this and the next are the limit's `MeasureSpec`
+        ("component", "i2"),
+        ("estimator", "i4"),
+        ("share", "i4"),  # whether `amount` is a share of the book's value
         ("state", "i4"),
-        ("judged", "i8"),  # the state that `value` calls for
+        ("next_state", "i8"),  # the state that `value` calls for
         ("amount", "f8"),
         ("warn", "f8"),
         ("clear", "f8"),
-        ("value", "f8"),  # at the last exact figure
+        ("value", "f8"),  # at the last evaluation
     ]
 )
 COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("exact", "i8"), ("rescans", "i8")])
 
 
 class KernelTables(NamedTuple):
-    gauges: RecordArray
-    entries: RecordArray  # by term
-    limits: RecordArray  # by gauge
-    measures: RecordArray
+    trackers: RecordArray
+    entries: RecordArray  # sorted by component
+    limits: RecordArray  # sorted by tracker
+    estimators: RecordArray
     counts: RecordArray
-    members: IntArray  # entries, by gauge
+    entry_index: IntArray  # the entries' places, sorted by tracker
     dirty: IntArray
-    vectors: FloatArray
-    tail_pnl: FloatArray  # the candidates' P&L at `anchor`, and then the same again, worst first
-    tail_index: IntArray  # their scenarios, and then their places in that order
+    vectors: FloatArray  # every scenario's P&L: at the last rescan for `TAIL_ONLY`, and else at the last evaluation
+    tail_pnl: FloatArray  # the candidates' P&L at the last evaluation, and then the same again, worst first
+    tail_index: IntArray  # the candidates' scenarios, and then their places in that order
     states: FloatArray
-    every: IntArray  # 0, 1, 2...
-    places: IntArray  # this and the next are scratch
+    every: IntArray  # 0, 1, 2 and so on
+    places: IntArray  # this and the next are scratch space
     work: FloatArray
 
 
-class Routes(NamedTuple):
-    """From a tick to what it touches. A `starts` array has one more item than there are things."""
+class TickIndex(NamedTuple):
+    """Leads from a tick to the entries that it changes. Each `starts` array ends with the end of its last group."""
 
-    reader_starts: IntArray  # by market symbol, and one more that stands for a change of positions
-    readers: IntArray  # instruments
-    entry_starts: IntArray  # by term
-    queue: IntArray  # gauges whose slack has run out
+    dependant_starts: IntArray  # by market symbol, and then for the dummy symbol that stands for a trade
+    dependants: IntArray  # the instruments that are priced from each symbol
+    entry_starts: IntArray  # by component
+    queue: IntArray  # the trackers whose `move_bound` has passed their `headroom`
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def matrix_at(_typing: Any, address: Any, rows: Any, columns: Any) -> Any:
-    """A lens's own array, which the `Trackers` keeps alive. A kernel cannot take a list of arrays cheaply."""
+    """The scenario matrix at an address. A kernel cannot take a list of arrays cheaply."""
     matrix = types.Array(types.float64, 2, "C")
 
     def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:

@@ -8,24 +8,24 @@ from streamrisk.model.records import Stored
 from streamrisk.model.size_limits import MAX_EVENT_IDS
 
 
-def _key(message: Instruction) -> str:
+def _key(instruction: Instruction) -> str:
     """Each kind of instruction has its own ids: they come from different systems."""
-    return f"{message.__struct_config__.tag}:{message.id}"
+    return f"{instruction.tag}:{instruction.id}"
 
 
 class SeenIds:
-    def __init__(self, stored: Stored, log: ChangeSet) -> None:
-        self._log = log
+    def __init__(self, stored: Stored, changes: ChangeSet) -> None:
+        self._changes = changes
         numbered = sorted((int(number), key) for key, number in stored.get("ids", {}).items())
         self._keys = OrderedDict.fromkeys(key for _, key in numbered)
         self._next = numbered[-1][0] + 1 if numbered else 0
 
-    def __contains__(self, message: Instruction) -> bool:
-        return _key(message) in self._keys
+    def __contains__(self, instruction: Instruction) -> bool:
+        return _key(instruction) in self._keys
 
-    def add(self, message: Instruction) -> None:
-        self._keys[_key(message)] = None
-        self._log.write("ids", _key(message), b"%d" % self._next)
+    def add(self, instruction: Instruction) -> None:
+        self._keys[_key(instruction)] = None
+        self._changes.write("ids", _key(instruction), b"%d" % self._next)
         self._next += 1
         if len(self._keys) > MAX_EVENT_IDS:
-            self._log.write("ids", self._keys.popitem(last=False)[0], None)
+            self._changes.write("ids", self._keys.popitem(last=False)[0], None)

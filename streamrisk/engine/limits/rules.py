@@ -7,9 +7,11 @@ from msgspec import Struct
 
 from streamrisk.model.books import matches
 from streamrisk.model.limits import Limit, LimitState
-from streamrisk.risk.portfolio.valuation import stress_key
+from streamrisk.risk.jit import entry_kernel
+from streamrisk.risk.scenarios.scenario_set import stress_key
 
 STATES: tuple[LimitState, ...] = ("ok", "warning", "breach")
+OK, WARNING, BREACH = range(3)
 
 
 class LimitStateRecord(Struct, frozen=True, omit_defaults=True):
@@ -31,12 +33,12 @@ class BookLimit(NamedTuple):
     book: str
     node: int
     scenario_set: str  # empty for a limit that needs no model
-    level: int  # among the lens's measures
-    standing: LimitStateRecord
+    confidence_index: int  # among the lens's measures
+    record: LimitStateRecord
 
     @property
     def amount(self) -> float:
-        return self.standing.raised_to or self.rule.amount
+        return self.record.raised_to or self.rule.amount
 
 
 LimitStates = Mapping[tuple[str, str], LimitStateRecord]
@@ -62,14 +64,26 @@ def books_of(rule: Limit, books: Mapping[str, int]) -> list[str]:
 
 
 def apply_rules(
-    rules: Mapping[str, Limit], standings: LimitStates, books: Mapping[str, int], levels: Sequence[float]
+    rules: Mapping[str, Limit], states: LimitStates, books: Mapping[str, int], confidences: Sequence[float]
 ) -> list[BookLimit]:
-    applied: list[BookLimit] = []
+    book_limits: list[BookLimit] = []
     calm = LimitStateRecord()
     for name, rule in rules.items():
         scenario_set = rule.method if rule.is_modelled else stress_key(rule.scenario) if rule.scenario else ""
-        level = levels.index(rule.confidence) if rule.is_modelled else 0
+        confidence_index = confidences.index(rule.confidence) if rule.is_modelled else 0
         for book in books_of(rule, books):
-            standing = standings.get((name, book), calm)
-            applied.append(BookLimit(len(applied), name, rule, book, books[book], scenario_set, level, standing))
-    return applied
+            record = states.get((name, book), calm)
+            book_limits.append(
+                BookLimit(len(book_limits), name, rule, book, books[book], scenario_set, confidence_index, record)
+            )
+    return book_limits
+
+
+@entry_kernel
+def next_state(state: int, value: float, amount: float, warn: float, clear: float) -> int:
+    """A state is entered strictly above its threshold, and left strictly below `clear` times it. NaN changes none."""
+    if value > amount or (state == BREACH and not value < clear * amount):
+        return BREACH
+    if value > warn * amount or (state != OK and not value < clear * (warn * amount)):
+        return WARNING
+    return OK

@@ -1,7 +1,7 @@
 """The limits in force, their states, and the alerts and audit entries that come of them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from msgspec import json
 from msgspec.structs import replace
@@ -10,15 +10,16 @@ from streamrisk.engine.changeset import ChangeSet, alert_id
 from streamrisk.engine.limits.rules import BookLimit, LimitStateRecord, apply_rules, by_id
 from streamrisk.model.events import Acknowledge, RaiseLimit
 from streamrisk.model.limits import Limit, LimitState
-from streamrisk.model.records import AuditEntry, Contributor, LimitAlert, Stored
+from streamrisk.model.records import AuditEntry, CauseKind, Contributor, LimitAlert, Stored
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import NEVER, duration, iso, to_nanos
+from streamrisk.risk.scenarios.methods import METHODS
 
 Rules = dict[str, Limit]
 
 
 class Cause(NamedTuple):
-    kind: Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit"]
+    kind: CauseKind
     at: int
     symbol: str | None = None
     id: str | None = None
@@ -28,18 +29,18 @@ class Cause(NamedTuple):
 def _has_its_scenarios(rule: Limit, settings: Settings) -> bool:
     """One that was set while running may have lost them from the settings since."""
     if rule.is_modelled:
-        return rule.method != "stressed" or settings.risk.stress_window is not None
+        return not METHODS[rule.method].uses_stress_window or settings.risk.stress_window is not None
     return rule.scenario in ("", *(stress.name for stress in settings.stress))
 
 
-class Limits:
-    """`rules` and `standings` are replaced, never changed, once `shared` has handed them out."""
+class LimitRegister:
+    """`rules` and `states` are replaced, never changed, once `shared` has handed them out."""
 
-    def __init__(self, settings: Settings, stored: Stored, log: ChangeSet) -> None:
+    def __init__(self, settings: Settings, stored: Stored, changes: ChangeSet) -> None:
         """A rule that the settings file has changed, added or dropped since the last start follows the file."""
-        self._log = log
+        self._changes = changes
         self._shared = False
-        self.standings = {
+        self.states = {
             json.decode(key, type=tuple[str, str]): json.decode(value, type=LimitStateRecord)
             for key, value in stored.get("limits", {}).items()
         }
@@ -51,44 +52,44 @@ class Limits:
         self.rules = {name: rule for name, rule in merged.items() if rule and _has_its_scenarios(rule, settings)}
         self._drop_raises()
         if (before, self.former) != (now, self.rules):
-            log.write("rules", "file", json.encode(now))
-            log.write("rules", "force", json.encode(self.rules))
+            changes.write("rules", "file", json.encode(now))
+            changes.write("rules", "force", json.encode(self.rules))
 
     def shared(self) -> tuple[Rules, dict[tuple[str, str], LimitStateRecord]]:
         self._shared = True
-        return self.rules, self.standings
+        return self.rules, self.states
 
-    def applied(self, books: Mapping[str, int], levels: Sequence[float]) -> list[BookLimit]:
-        return apply_rules(self.rules, self.standings, books, levels)
+    def book_limits(self, books: Mapping[str, int], confidences: Sequence[float]) -> list[BookLimit]:
+        return apply_rules(self.rules, self.states, books, confidences)
 
     def set_rule(self, name: str, rule: Limit | None) -> None:
         self.former = self.rules
         self.rules = {key: value for key, value in (self.rules | {name: rule}).items() if value}
         self._drop_raises()
-        self._log.write("rules", "force", json.encode(self.rules))
+        self._changes.write("rules", "force", json.encode(self.rules))
 
     def _drop_raises(self) -> None:
         """A raise ends when its limit is changed or removed."""
-        for (name, book), found in list(self.standings.items()):
+        for (name, book), found in list(self.states.items()):
             if found.raised_to and self.rules.get(name) != self.former.get(name):
                 self._put(name, book, replace(found, raised_to=None, raised_until=None))
 
-    def retire(self, applied: Sequence[BookLimit], cause: Cause) -> None:
+    def retire(self, book_limits: Sequence[BookLimit], cause: Cause) -> None:
         """Resolves what was raised by a limit that no longer applies to its book."""
-        live = {(limit.id, limit.book) for limit in applied}
-        for (name, book), standing in sorted(self.standings.items()):
-            if standing.state != "ok" and (name, book) not in live:
+        live = {(limit.id, limit.book) for limit in book_limits}
+        for (name, book), record in sorted(self.states.items()):
+            if record.state != "ok" and (name, book) not in live:
                 rule = self.former.get(name) or self.rules[name]
-                self.cross(BookLimit(0, name, rule, book, -1, "", 0, standing), "ok", None, cause, ())
+                self.change_state(BookLimit(0, name, rule, book, -1, "", 0, record), "ok", None, cause, ())
 
-    def cross(
+    def change_state(
         self, limit: BookLimit, state: LimitState, value: float | None, cause: Cause, top: tuple[Contributor, ...]
     ) -> None:
-        rule, old, timestamp = limit.rule, self.standings.get((limit.id, limit.book), LimitStateRecord()), iso(cause.at)
+        rule, old, timestamp = limit.rule, self.states.get((limit.id, limit.book), LimitStateRecord()), iso(cause.at)
         key = alert_id(limit.id, limit.book, state, timestamp, old.changes)
         raised = {"raised_to": old.raised_to, "raised_until": old.raised_until}
         self._put(limit.id, limit.book, replace(LimitStateRecord(state, old.changes + 1, key, timestamp), **raised))
-        self._log.add(
+        self._changes.add(
             LimitAlert(
                 id=key,
                 state="resolved" if state == "ok" else state,
@@ -112,7 +113,7 @@ class Limits:
         )
         figure = "the limit no longer applies" if value is None else f"{value:,.6g} against {limit.amount:,.6g}"
         detail = f"{old.state} to {state}: {figure}"
-        self._log.add(
+        self._changes.add(
             AuditEntry(
                 timestamp=timestamp,
                 action="state",
@@ -126,40 +127,36 @@ class Limits:
 
     def raised_by(self, alert: str) -> tuple[str, str] | None:
         """The rule and book whose present warning or breach began with this alert."""
-        return next(
-            (key for key, found in self.standings.items() if found.alert == alert and found.state != "ok"), None
-        )
+        return next((key for key, found in self.states.items() if found.alert == alert and found.state != "ok"), None)
 
     def acknowledge(self, made: Acknowledge, now: int) -> None:
         if key := self.raised_by(made.alert):
-            old = self.standings[key]
+            old = self.states[key]
             self._put(*key, replace(old, acknowledged=True, acknowledged_by=made.user, comment=made.comment))
-            self._log.decision(made, now, f"{old.state} acknowledged", book=key[1], rule=key[0], subject=made.alert)
+            self._changes.decision(made, now, f"{old.state} acknowledged", book=key[1], rule=key[0], subject=made.alert)
 
     def raise_limit(self, made: RaiseLimit, now: int) -> None:
         until = to_nanos(made.until) if made.until else now + duration(made.duration)
-        old = self.standings.get((made.rule, made.book), LimitStateRecord())
+        old = self.states.get((made.rule, made.book), LimitStateRecord())
         self._put(made.rule, made.book, replace(old, raised_to=made.amount, raised_until=until))
         detail = f"{self.rules[made.rule].amount:,.10g} to {made.amount:,.10g} until {iso(until)}"
-        self._log.decision(made, now, detail, book=made.book, rule=made.rule)
+        self._changes.decision(made, now, detail, book=made.book, rule=made.rule)
 
     def next_expiry(self) -> int:
-        return min((found.raised_until for found in self.standings.values() if found.raised_until), default=NEVER)
+        return min((found.raised_until for found in self.states.values() if found.raised_until), default=NEVER)
 
     def expire(self, at: int) -> None:
-        for (name, book), found in sorted(self.standings.items()):
+        for (name, book), found in sorted(self.states.items()):
             if found.raised_until == at:
                 self._put(name, book, replace(found, raised_to=None, raised_until=None))
                 detail = f"the raise to {found.raised_to:,.10g} ended"
-                self._log.add(
-                    AuditEntry(timestamp=iso(at), action="raise-expired", detail=detail, book=book, rule=name)
-                )
+                self._changes.audit(at, "raise-expired", detail, book=book, rule=name)
 
-    def _put(self, name: str, book: str, standing: LimitStateRecord) -> None:
+    def _put(self, name: str, book: str, record: LimitStateRecord) -> None:
         if self._shared:
-            self.standings, self._shared = dict(self.standings), False
-        self.standings[name, book] = standing
-        self._log.write("limits", json.encode([name, book]).decode(), json.encode(standing))
+            self.states, self._shared = dict(self.states), False
+        self.states[name, book] = record
+        self._changes.write("limits", json.encode([name, book]).decode(), json.encode(record))
 
 
 def describe_change(old: Limit | None, new: Limit | None) -> str:

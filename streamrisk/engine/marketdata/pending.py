@@ -1,53 +1,56 @@
-"""Instructions that wait for their time."""
+"""Position changes and corporate actions that wait for their time."""
 
-from collections.abc import Callable
-
-from streamrisk.model.events import Dividend, PositionSnapshot, Split, Trade
-from streamrisk.model.times import MIN_TIME, to_nanos
-
-Deal = Trade | PositionSnapshot
-Action = Split | Dividend
-Timed = Deal | Action
+from streamrisk.engine.marketdata.events import InstructionDue, MarketEvents
+from streamrisk.model.events import CorporateAction, Instruction, PositionChange
+from streamrisk.model.times import MIN_TIME
 
 
-def time_of(instruction: Timed, otherwise: int = MIN_TIME) -> int:
-    return to_nanos(instruction.timestamp) if instruction.timestamp else otherwise
+def _time(instruction: Instruction) -> int:
+    return instruction.time_or(MIN_TIME)
 
 
 class PendingInstructions:
-    """Changes the two lists in place, and hands each instruction to `apply` when it is due.
+    """Changes the two lists in place. A book's position changes keep their order, and actions are earliest first."""
 
-    A book's deals keep their order. Corporate actions are kept earliest first.
-    """
+    def __init__(self, position_changes: list[Instruction], actions: list[Instruction]) -> None:
+        self._position_changes, self._actions = position_changes, actions
 
-    def __init__(self, deals: list[Deal], actions: list[Action], apply: Callable[[Timed], None]) -> None:
-        self._deals, self.actions, self._apply = deals, actions, apply
-
-    def add(self, instruction: Timed) -> None:
-        if isinstance(instruction, Split | Dividend):
-            self.actions.append(instruction)
-            self.actions.sort(key=time_of)
+    def add(self, instruction: Instruction) -> None:
+        if isinstance(instruction, CorporateAction):
+            self._actions.append(instruction)
+            self._actions.sort(key=_time)
         else:
-            self._deals.append(instruction)
+            self._position_changes.append(instruction)
 
-    def latest_deal(self) -> int:
-        """Of those that are next in their books."""
-        return max(map(time_of, {deal.book: deal for deal in reversed(self._deals)}.values()), default=MIN_TIME)
+    def action_times(self) -> dict[str, int]:
+        """The time of each symbol's next corporate action."""
+        return {each.symbol: _time(each) for each in reversed(self._actions) if isinstance(each, CorporateAction)}
 
-    def release_actions(self, now: int, symbol: str | None = None) -> None:
-        for action in [each for each in self.actions if time_of(each) <= now and symbol in (None, each.symbol)]:
-            self.actions.remove(action)
-            self._apply(action)
+    def latest_position_change(self) -> int:
+        """The latest timestamp among the changes that are next in their books."""
+        following = {_book(each): each for each in reversed(self._position_changes)}
+        return max(map(_time, following.values()), default=MIN_TIME)
 
-    def release_deals(self, close: int, horizon: int) -> None:
-        """Those that are stamped up to `close`, and those past `horizon`, whose stamps are taken to be wrong."""
-        waiting: list[Deal] = []
+    def release_actions(self, now: int, symbol: str | None = None) -> MarketEvents:
+        for action in [each for each in self._actions if _time(each) <= now]:
+            if isinstance(action, CorporateAction) and symbol in (None, action.symbol):
+                self._actions.remove(action)
+                yield InstructionDue(action)
+
+    def release_position_changes(self, close: int, horizon: int) -> MarketEvents:
+        """Those stamped up to `close`, and those stamped after `horizon`, whose timestamps are taken to be wrong."""
+        waiting: list[Instruction] = []
         blocked: set[str] = set()
-        for deal in self._deals:
-            if deal.book in blocked or close < time_of(deal) <= horizon:
-                waiting.append(deal)
-                blocked.add(deal.book)
+        for change in self._position_changes:
+            if _book(change) in blocked or close < _time(change) <= horizon:
+                waiting.append(change)
+                blocked.add(_book(change))
             else:
-                self.release_actions(min(time_of(deal), close))
-                self._apply(deal)
-        self._deals[:] = waiting
+                yield from self.release_actions(min(_time(change), close))
+                yield InstructionDue(change)
+        self._position_changes[:] = waiting
+
+
+def _book(change: Instruction) -> str:
+    assert isinstance(change, PositionChange)
+    return change.book

@@ -1,46 +1,16 @@
 """Prices and the rolling window, as the engine keeps and stores them."""
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 from msgspec import json
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.model.arrays import BoolArray, FloatArray
-from streamrisk.model.history import History
 from streamrisk.model.records import Stored
 from streamrisk.model.times import MIN_TIME
+from streamrisk.risk.market.history import FilledHistory
 from streamrisk.risk.market.window import Market, Window
-from streamrisk.risk.scenarios.generator import FullHistory
-
-
-class FilledHistory:
-    """A history with prices carried over gaps, and without the bars in which none of `needed` has a price."""
-
-    def __init__(self, history: History, needed: Iterable[str]) -> None:
-        self.symbols = history.symbols
-        self.columns = {symbol: column for column, symbol in enumerate(history.symbols)}
-        prices, known = history.prices, np.isfinite(history.prices)
-        if not known.all():
-            latest = np.maximum.accumulate(np.where(known, np.arange(len(history))[:, None], 0), axis=0)
-            prices = np.take_along_axis(np.where(known, prices, np.nan), latest, axis=0)
-        wanted = [self.columns[symbol] for symbol in needed if symbol in self.columns]
-        kept = (known[:, wanted] if wanted else known).any(axis=1)
-        self.closes, self.prices = history.closes[kept], np.ascontiguousarray(prices[kept], np.float64)
-
-    def __len__(self) -> int:
-        return len(self.closes)
-
-    def window(self, end: int, bars: int) -> Window:
-        """The returns of at most `bars` bars before row `end`."""
-        start = max(1, end - bars)
-        end = max(start, end)
-        return Window.between(self.closes[start:end], self.prices[start - 1 : end - 1], self.prices[start:end])
-
-    @cached_property
-    def past(self) -> FullHistory:
-        return FullHistory(self.columns, self.window(len(self), len(self)))
 
 
 class MarketPrices:
@@ -142,17 +112,17 @@ class MarketPrices:
             self.columns, (self.last if prices is None else prices).copy(), self.opens.copy(), self.window, self.close
         )
 
-    def save(self, log: ChangeSet) -> None:
+    def save(self, changes: ChangeSet) -> None:
         """The last prices are the feed's to save."""
         if not self._unsaved:
             return
-        log.write("market", "symbols", json.encode(list(self.columns)))
-        log.write("market", "close", b"%d" % self.close)
-        log.write("market", "closes", self.closes.tobytes() + self.opens.tobytes())
+        changes.write("market", "symbols", json.encode(list(self.columns)))
+        changes.write("market", "close", b"%d" % self.close)
+        changes.write("market", "closes", self.closes.tobytes() + self.opens.tobytes())
         closes = self.bars.closes.tolist()
         for close in self._saved_bars.difference(closes):
-            log.write("window", str(close), None)
+            changes.write("window", str(close), None)
         for row, close in enumerate(closes):
             if self._rewrite or close not in self._saved_bars:
-                log.write("window", str(close), self.bars.returns[row].tobytes() + self.bars.changes[row].tobytes())
+                changes.write("window", str(close), self.bars.returns[row].tobytes() + self.bars.changes[row].tobytes())
         self._saved_bars, self._rewrite, self._unsaved = set(closes), False, False

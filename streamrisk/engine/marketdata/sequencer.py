@@ -4,7 +4,8 @@ No one timestamp is believed so far as to close a bar. A tick past the close is 
 right or wrong.
 """
 
-from typing import Protocol
+from collections.abc import Generator
+from typing import Any
 
 import numpy as np
 from msgspec import Struct, field, json
@@ -12,62 +13,64 @@ from numpy.typing import NDArray
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
-from streamrisk.engine.marketdata import tick_filter as gate
-from streamrisk.engine.marketdata.pending import Action, Deal, PendingInstructions, Timed, time_of
+from streamrisk.engine.marketdata import tick_filter
+from streamrisk.engine.marketdata.events import (
+    BarClosed,
+    MarketEvent,
+    MarketEvents,
+    PriceEstablished,
+    TicksAccepted,
+    TimeReached,
+)
+from streamrisk.engine.marketdata.pending import PendingInstructions
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.marketdata.quality import SuspectPrices, Tick, TickQuality
-from streamrisk.model.events import Ticks
+from streamrisk.model.events import Instruction, Ticks
 from streamrisk.model.records import Rejection, Stored
-from streamrisk.model.times import DAY, MIN_TIME, NEVER, duration
+from streamrisk.model.times import DAY, MIN_TIME, NEVER, duration, iso
 
 # At the end of a finite feed, a last tick is believed unless it lies further ahead than this.
 _LONGEST_GAP = 7 * DAY
 _MOST_PARKED = 2000
-_SAVED = ("closed", "close", "previous", "now", "began", "coast", "quiet", "ticked", "accepted", "ignored")
+_SAVED = ("closed", "close", "previous", "now", "began", "idle_time", "quiet", "ticked", "accepted", "ignored")
+_STORED_AS = {"idle_time": "coast"}
 _REJECTIONS: dict[int, tuple[Rejection, str]] = {
-    gate.NON_FINITE: ("non-finite", "The price is not a finite number of a believable size."),
-    gate.NON_POSITIVE: (
+    tick_filter.NON_FINITE: ("non-finite", "The price is not a finite number of a believable size."),
+    tick_filter.NON_POSITIVE: (
         "non-positive",
         'The price is not above zero. If it can be, set the instrument\'s shock to "absolute".',
     ),
-    gate.LATE: ("late", "Its bar is closed, or its symbol has a later tick."),
+    tick_filter.LATE: ("late", "Its bar is closed, or its symbol has a later tick."),
 }
-
-
-class Listener(Protocol):
-    def accepted(self, ticks: Ticks, verdicts: NDArray[np.int32], start: int, stop: int) -> None: ...
-    def repriced(self, tick: Tick) -> None:
-        """In place of `accepted`, for a symbol's first price and one that crosses zero."""
-
-    def closed(self, close: int) -> None: ...
-    def due(self, instruction: Timed) -> None: ...
-    def reached(self, now: int) -> int:
-        """Returns the next time that it wants to hear of."""
 
 
 class SequencerState(Struct):
     clock: dict[str, int] = {}
     parked: list[Tick] = []  # past the close
     first: int = MIN_TIME  # the time of a very first tick that was past the close, until a second bears it out
-    deals: list[Deal] = []  # that wait for their bar
-    actions: list[Action] = []  # that wait for their time, earliest first
+    position_changes: list[Instruction] = field(default_factory=list, name="deals")  # that wait for their bar
+    actions: list[Instruction] = []  # that wait for their time, earliest first
     suspects: SuspectPrices = field(default_factory=SuspectPrices)
     rejected: dict[str, int] = {}
     missing: int = 0
 
 
 class EventSequencer:
-    def __init__(
-        self, context: EngineContext, prices: MarketPrices, listener: Listener, stored: Stored, log: ChangeSet
-    ) -> None:
-        self._calendar, self._prices, self._listener, self._log = context.calendar, prices, listener, log
+    """Each method that returns events is a generator, and does nothing unless it is run to its end.
+
+    The engine sets `alarm` to the next time at which it needs a `TimeReached`.
+    """
+
+    def __init__(self, context: EngineContext, prices: MarketPrices, stored: Stored, changes: ChangeSet) -> None:
+        self._calendar, self._prices, self._changes = context.calendar, prices, changes
         self._saved = stored.get("feed", {}).get("state", b"{}")
         self.state = json.decode(self._saved, type=SequencerState)
-        self.quality = TickQuality(context, prices, self.state.suspects, stored, log)
-        self._agenda = PendingInstructions(self.state.deals, self.state.actions, listener.due)
-        log.rejected.update(self.state.rejected)
+        self.quality = TickQuality(context, prices, self.state.suspects, stored, changes)
+        self._pending = PendingInstructions(self.state.position_changes, self.state.actions)
+        self.alarm = NEVER
+        changes.rejected.update(self.state.rejected)
         self._grace = duration(context.settings.feed.grace)
-        self._clocks = np.zeros(1, gate.CLOCK)
+        self._clocks = np.zeros(1, tick_filter.CLOCK)
         self.clock = self._clocks[0]
         start = {
             "closed": MIN_TIME,
@@ -79,9 +82,10 @@ class EventSequencer:
         }
         spans = {
             "skew": duration(context.settings.feed.max_skew),
-            "patience": duration(context.settings.feed.stale_after),
+            "stale_after": duration(context.settings.feed.stale_after),
         }
-        for name, value in (start | self.state.clock | spans).items():
+        saved = {name: self.state.clock[_STORED_AS.get(name, name)] for name in _SAVED} if self.state.clock else {}
+        for name, value in (start | saved | spans).items():
             self.clock[name] = value
         self.clock["closed"] = max(self.clock["closed"], prices.close)
         if self.clock["close"] <= prices.close:
@@ -99,22 +103,24 @@ class EventSequencer:
     @property
     def now(self) -> int:
         """The monitor's clock. It stands at 1970 until there is a history or a tick."""
-        now = max(int(self.clock["previous"] + self.clock["coast"]), int(self.clock["closed"]))
+        now = max(int(self.clock["previous"] + self.clock["idle_time"]), int(self.clock["closed"]))
         return now if now > MIN_TIME else 0
 
-    def rouse(self) -> None:
+    def reset_timer(self) -> None:
         """What is timed may have changed."""
         self.clock["wake"] = MIN_TIME
 
-    def ticks(self, ticks: Ticks, trusted: int = -1) -> None:
+    def ticks(self, ticks: Ticks, trusted: int = -1) -> MarketEvents:
         verdicts, at, rejected = np.empty(len(ticks), np.int32), 0, self.clock["rejected"]
         columns = (ticks.codes, ticks.timestamps, ticks.prices)
         while at < len(ticks):
             symbols, numbers = self.quality.symbols, self._numbers(ticks.symbols)
-            stop, why = gate.admit(symbols, self._clocks, numbers, *columns, verdicts, at, trusted)
-            if trusted < 0:
-                self._listener.accepted(ticks, verdicts, at, stop)
-            at = stop if why == gate.DONE else stop + self._attend(why, _tick(ticks, stop))
+            stop, why = tick_filter.filter_ticks(
+                symbols, self._prices.last, self._clocks, numbers, *columns, verdicts, at, trusted
+            )
+            if trusted < 0 and at < stop:
+                yield TicksAccepted(ticks, verdicts, at, stop)
+            at = stop if why == tick_filter.DONE else stop + (yield from self._attend(why, _tick(ticks, stop)))
         if self.clock["rejected"] != rejected:
             self._set_aside(ticks, verdicts)
 
@@ -126,44 +132,44 @@ class EventSequencer:
             self._numbering = (symbols, columns, np.array([columns.get(symbol, -1) for symbol in symbols], np.int32))
         return self._numbering[2]
 
-    def _attend(self, why: int, tick: Tick) -> bool:
-        """Whether that is the end of the tick. Otherwise it goes through the gate again."""
+    def _attend(self, why: int, tick: Tick) -> Generator[MarketEvent, None, bool]:
+        """Whether that is the end of the tick. Otherwise it goes through the filter again."""
         clock = self.clock
         reached = max(int(clock["now"]), min(tick.time, int(clock["previous"])))
-        if why == gate.SUSPECT:
-            self._weigh(tick)
+        if why == tick_filter.SUSPECT:
+            yield from self._check_jump(tick)
             return True
-        if why == gate.PAST_CLOSE:
-            return self._pass_close(tick)
-        if why == gate.DOUBT:
-            self._disbelieve(tick.time + int(clock["skew"]))
-        elif why == gate.DUE:
-            self._agenda.release_actions(reached)
-            self._agenda.release_actions(tick.time, tick.symbol)
+        if why == tick_filter.PAST_CLOSE:
+            return (yield from self._pass_close(tick))
+        if why == tick_filter.DOUBT:
+            yield from self._reject_future(tick.time + int(clock["skew"]))
+        elif why == tick_filter.DUE:
+            yield from self._pending.release_actions(reached)
+            yield from self._pending.release_actions(tick.time, tick.symbol)
             self._set_alarms()
-        elif why == gate.WAKE:
-            self._wake(reached)
-        elif why == gate.FRESH:
-            self.quality.freshen(tick.symbol, tick.time)
+        elif why == tick_filter.WAKE:
+            yield from self._wake(reached)
+        elif why == tick_filter.FRESH:
+            self.quality.end_stale(tick.symbol, tick.time)
         else:
             self._open_bar(tick.time)
         return False
 
-    def _pass_close(self, tick: Tick) -> bool:
+    def _pass_close(self, tick: Tick) -> Generator[MarketEvent, None, bool]:
         state, clock = self.state, self.clock
         if clock["began"] == NEVER:
-            # A very first tick closes no bar. It counts at once, and `_disbelieve` can still take its time back.
+            # A very first tick closes no bar. It counts at once, and `_reject_future` can still take its time back.
             state.first, clock["close"] = tick.time, self._calendar.close_of(tick.time)
-            self._agenda.release_deals(int(clock["close"]), NEVER)
+            yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
             self._set_alarms()
             return False
         if len(state.parked) >= _MOST_PARKED and state.parked[-1] == tick:
-            self._log.set_aside([tick.set_aside("future", "It only repeats a tick that is past the bar's close.")])
+            self._changes.set_aside([tick.set_aside("future", "It only repeats a tick that is past the bar's close.")])
         elif not state.parked or state.parked[-1] == tick or self._awaits_confirmation(tick):
             state.parked.append(tick)
             self._set_alarms()
         else:
-            self._advance(min(state.parked[0].time, tick.time), tick)
+            yield from self._advance(min(state.parked[0].time, tick.time), tick)
             return False
         return True
 
@@ -174,27 +180,27 @@ class EventSequencer:
             return False
         return not set(self.state.suspects.alerted) <= {each.symbol for each in (*parked, tick)}
 
-    def _weigh(self, tick: Tick) -> None:
-        confirmed, trusted = self.quality.weigh(tick)
+    def _check_jump(self, tick: Tick) -> MarketEvents:
+        confirmed, trusted = self.quality.check_jump(tick)
         if confirmed:
-            self._accept(confirmed)
+            yield from self._accept(confirmed)
         if trusted:
-            self._accept(tick)
+            yield from self._accept(tick)
         elif confirmed:
-            self.ticks(Ticks.of([tick]))
+            yield from self.ticks(Ticks.of([tick]))
 
-    def _accept(self, tick: Tick) -> None:
+    def _accept(self, tick: Tick) -> MarketEvents:
         # A held tick whose bar has closed meanwhile counts from the start of the open one.
         tick = tick._replace(time=max(tick.time, int(self.clock["closed"]) + 1))
         column, single = self._prices.columns[tick.symbol], Ticks.of([tick])
         last, count = self._prices.last[column], self.clock["accepted"]
-        self.ticks(single, trusted=0)
+        yield from self.ticks(single, trusted=0)
         if self.clock["accepted"] == count:
             return
         if np.isnan(last) or (self.quality.symbols["signs"][column] and (last > 0) != (tick.price > 0)):
-            self._listener.repriced(tick)
+            yield PriceEstablished(tick)
         else:
-            self._listener.accepted(single, np.array([column], np.int32), 0, 1)
+            yield TicksAccepted(single, np.array([column], np.int32), 0, 1)
 
     def _open_bar(self, at: int) -> None:
         self.clock["ticked"], last, close = 1, self._prices.close, int(self.clock["close"])
@@ -202,14 +208,16 @@ class EventSequencer:
             self.state.missing += missing
             span = f"between {self._calendar.label(last)} and {self._calendar.label(close)}"
             message = f"{missing} bar{'s' * (missing > 1)} {span} had no tick, and added no return."
-            self._log.data_alert("missing-bars", "warning", None, at, message)
+            self._changes.data_alert("missing-bars", "warning", None, at, message)
 
-    def _wake(self, now: int) -> None:
-        wanted = self._listener.reached(now) if now > MIN_TIME else now + 1
-        silence = self.quality.look_for_silence(now, int(self.clock["began"])) if now > MIN_TIME else now + 1
-        self.clock["wake"] = min(wanted, silence)
+    def _wake(self, now: int) -> MarketEvents:
+        if now > MIN_TIME:
+            yield TimeReached(now)
+            self.clock["wake"] = min(self.alarm, self.quality.check_staleness(now, int(self.clock["began"])))
+        else:
+            self.clock["wake"] = now + 1
 
-    def _advance(self, to: int, *later: Tick) -> None:
+    def _advance(self, to: int, *later: Tick) -> MarketEvents:
         """Closes the open bar, and opens the one that covers `to`. `later` ticks follow those that are parked."""
         clock, state, close = self.clock, self.state, int(self.clock["close"])
         parked, state.parked, state.first = state.parked, [], MIN_TIME
@@ -217,89 +225,110 @@ class EventSequencer:
         # A crash in the bar's last tick belongs to this bar, though the tick that confirms it does not.
         for tick in {each.symbol: each for each in reversed((*parked, *later))}.values():
             if confirmed := self.quality.confirmed_by(tick):
-                self._accept(confirmed)
-        self._agenda.release_actions(close)
+                yield from self._accept(confirmed)
+        yield from self._pending.release_actions(close)
         if close > MIN_TIME:
-            self._listener.reached(close)
+            yield TimeReached(close)
         clock["closed"], clock["close"] = close, self._calendar.close_of(to)
         if clock["ticked"]:
             clock["ticked"] = 0
-            self._listener.closed(close)
-        self._agenda.release_deals(int(clock["close"]), NEVER)
+            yield BarClosed(close)
+        yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
         self._set_alarms()
-        self.ticks(Ticks.of(parked))
+        yield from self.ticks(Ticks.of(parked))
 
-    def _disbelieve(self, horizon: int) -> None:
+    def _reject_future(self, horizon: int) -> MarketEvents:
         """What is stamped after `horizon`, and has not been borne out, is wrong. A trade is not lost for that."""
         state, clock = self.state, self.clock
         if state.first > horizon and clock["now"] == MIN_TIME:
             self._open_first_bar()
             self.quality.forget_times()
-            clock["previous"], clock["began"], clock["coast"], state.missing = MIN_TIME, NEVER, 0, 0
+            clock["previous"], clock["began"], clock["idle_time"], state.missing = MIN_TIME, NEVER, 0, 0
         state.first = MIN_TIME if state.first > horizon else state.first
         if state.parked and state.parked[0].time > horizon:
             detail = "It is stamped past the bar's close, and the ticks around it are not."
-            self._log.set_aside([tick.set_aside("future", detail) for tick in state.parked])
+            self._changes.set_aside([tick.set_aside("future", detail) for tick in state.parked])
             state.parked = []
-        self._agenda.release_deals(int(clock["close"]), horizon)
+        yield from self._pending.release_position_changes(int(clock["close"]), horizon)
         self._set_alarms()
 
     def _set_alarms(self) -> None:
         state, clock, columns = self.state, self.clock, self._prices.columns
-        unconfirmed = max(state.first, self._agenda.latest_deal(), *(tick.time for tick in state.parked[:1]))
+        unconfirmed = max(
+            state.first, self._pending.latest_position_change(), *(tick.time for tick in state.parked[:1])
+        )
         clock["doubt"] = unconfirmed - clock["skew"]
-        clock["due"] = time_of(state.actions[0]) if state.actions else NEVER
-        due = self.quality.symbols["due"]
-        due[:] = NEVER
-        for action in reversed(state.actions):
-            if columns.get(action.symbol, len(due)) < len(due):
-                due[columns[action.symbol]] = time_of(action)
+        actions, due = self._pending.action_times(), self.quality.symbols["due"]
+        clock["due"], due[:] = min(actions.values(), default=NEVER), NEVER
+        for symbol, time in actions.items():
+            if columns.get(symbol, len(due)) < len(due):
+                due[columns[symbol]] = time
 
-    def instruct(self, instruction: Timed) -> None:
-        self._agenda.add(instruction)
-        self._agenda.release_actions(self.now)
+    def instruct(self, instruction: Instruction) -> MarketEvents:
+        self._pending.add(instruction)
+        yield from self._pending.release_actions(self.now)
         close = int(self.clock["close"])
-        self._agenda.release_deals(close, NEVER if close > MIN_TIME else MIN_TIME)
+        yield from self._pending.release_position_changes(close, NEVER if close > MIN_TIME else MIN_TIME)
         self._set_alarms()
 
-    def idle(self, quiet: int) -> None:
+    def idle(self, quiet: int) -> MarketEvents:
         clock = self.clock
         if clock["began"] != NEVER:
             # A report that is shorter than the last comes from a worker that has just started.
-            clock["coast"] += quiet - clock["quiet"] if quiet >= clock["quiet"] else quiet
+            clock["idle_time"] += quiet - clock["quiet"] if quiet >= clock["quiet"] else quiet
             clock["quiet"] = quiet
-            self._wake(self.now)
+            yield from self._wake(self.now)
             # The next tick may be stamped earlier than this clock has run.
-            self.rouse()
+            self.reset_timer()
             if self.now - self._grace > clock["close"]:
-                self._advance(self.now - self._grace)
-            self._agenda.release_actions(self.now)
+                yield from self._advance(self.now - self._grace)
+            yield from self._pending.release_actions(self.now)
         if quiet >= self._grace and not self.state.parked:
-            self._agenda.release_deals(int(clock["close"]), self.now + int(clock["skew"]))
+            yield from self._pending.release_position_changes(int(clock["close"]), self.now + int(clock["skew"]))
         self._set_alarms()
 
-    def end(self) -> None:
+    def end(self) -> MarketEvents:
         clock, state = self.clock, self.state
         if state.parked and state.parked[0].time <= self.now + _LONGEST_GAP:
-            self._advance(state.parked[0].time)
+            yield from self._advance(state.parked[0].time)
         state.first = MIN_TIME
-        self._disbelieve(MIN_TIME)
+        yield from self._reject_future(MIN_TIME)
         if clock["ticked"] and clock["previous"] == clock["close"]:
-            self._advance(int(clock["close"]) + 1)
+            yield from self._advance(int(clock["close"]) + 1)
 
     def _set_aside(self, ticks: Ticks, verdicts: NDArray[np.int32]) -> None:
         for verdict, (reason, detail) in _REJECTIONS.items():
             places = np.flatnonzero(verdicts == verdict)
             if len(places):
-                letters = [_tick(ticks, at).set_aside(reason, detail) for at in places[: max(0, self._log.room)]]
-                self._log.set_aside(letters, {reason: len(places)})
+                letters = [
+                    _tick(ticks, at).set_aside(reason, detail)
+                    for at in places[: max(0, self._changes.dead_letter_room)]
+                ]
+                self._changes.set_aside(letters, {reason: len(places)})
+
+    def status(self) -> dict[str, Any]:
+        """The fields of a `Snapshot` that describe the feed."""
+        clock, now, last_close = self.clock, self.now, self._prices.close
+        running = clock["close"] > MIN_TIME
+        return {
+            "clock": iso(now) if running else None,
+            "last_tick": None if clock["began"] == NEVER else iso(clock["previous"]),
+            "last_close": iso(last_close) if last_close > MIN_TIME else None,
+            "next_close": iso(clock["close"]) if running else None,
+            "market_open": bool(running and self._calendar.hours_from(now)[0] <= now),
+            "ticks": int(clock["accepted"]),
+            "ignored": int(clock["ignored"]),
+            "rejected": dict(self._changes.rejected),
+            "missing_bars": self.state.missing,
+            "held_back": tuple(sorted(self.state.suspects.jumps)),
+        }
 
     def save(self) -> None:
-        self.state.clock = {name: int(self.clock[name]) for name in _SAVED}
-        self.state.rejected = dict(sorted(self._log.rejected.items()))
+        self.state.clock = {_STORED_AS.get(name, name): int(self.clock[name]) for name in _SAVED}
+        self.state.rejected = dict(sorted(self._changes.rejected.items()))
         if (encoded := json.encode(self.state, order="deterministic")) != self._saved:
             self._saved = encoded
-            self._log.write("feed", "state", encoded)
+            self._changes.write("feed", "state", encoded)
         self.quality.save()
 
 

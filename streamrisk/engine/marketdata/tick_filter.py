@@ -1,4 +1,4 @@
-"""The loop that decides which ticks are believed. It stops at any that needs more thought than it has."""
+"""Validates ticks in compiled code, and returns to Python at the first jump, close or bad timestamp."""
 
 import math
 
@@ -16,7 +16,6 @@ DONE, PAST_CLOSE, DOUBT, DUE, WAKE, SUSPECT, FIRST, FRESH = range(8)
 
 SYMBOL = np.dtype(
     [
-        ("last", "f8"),
         ("stamp", "i8"),
         ("behind", "i8"),  # the time of a tick that was late for being older than `stamp`
         ("due", "i8"),  # the time of its next corporate action
@@ -37,13 +36,13 @@ CLOCK = np.dtype(
         ("previous", "i8"),  # the last tick's time
         ("now", "i8"),  # the latest time that two ticks in a row have reached
         ("began", "i8"),  # the first tick's time
-        ("coast", "i8"),  # wall time that has been added since the last tick
+        ("idle_time", "i8"),  # wall time that has been added since the last tick
         ("quiet", "i8"),  # as last reported
         ("ticked", "i8"),  # whether the open bar has a tick that counts
         ("accepted", "i8"),
         ("ignored", "i8"),
         ("skew", "i8"),
-        ("patience", "i8"),  # the silence that makes a price stale
+        ("stale_after", "i8"),  # the silence that makes a price stale
         ("doubt", "i8"),  # a tick before this shows that something which waits is stamped wrongly
         ("due", "i8"),  # the time of the next corporate action
         ("wake", "i8"),
@@ -53,8 +52,9 @@ CLOCK = np.dtype(
 
 
 @entry_kernel
-def admit(
+def filter_ticks(
     symbols: RecordArray,
+    last: FloatArray,
     clocks: RecordArray,
     numbers: NDArray[np.int32],
     codes: NDArray[np.int32],
@@ -64,7 +64,10 @@ def admit(
     start: int,
     trusted: int,
 ) -> tuple[int, int]:
-    """Returns where it stopped and why. `numbers` are by code. The tick at `trusted` is not suspect."""
+    """Writes each accepted price to `last`, and returns the place at which it stopped and the reason.
+
+    `numbers` maps the ticks' codes to symbols. The tick at `trusted` skips the check for a jump.
+    """
     clock: Row = clocks[0]
     for at in range(start, len(codes)):
         number, time, price = numbers[codes[at]], times[at], prices[at]
@@ -100,20 +103,20 @@ def admit(
             return at, WAKE
         if number >= 0:
             symbol = symbols[number]
-            jumps = abs(price - symbol.last) > symbol.jump * abs(symbol.last)
-            if (jumps or symbol.attend or (symbol.signs and (price > 0) != (symbol.last > 0))) and at != trusted:
+            jumps = abs(price - last[number]) > symbol.jump * abs(last[number])
+            if (jumps or symbol.attend or (symbol.signs and (price > 0) != (last[number] > 0))) and at != trusted:
                 return at, SUSPECT
             if symbol.counts and not clock.ticked:
                 return at, FIRST
             if symbol.stale:
                 return at, FRESH
-            if clock.patience:
-                clock.wake = min(clock.wake, time + clock.patience)
-            symbol.last, symbol.stamp, symbol.behind, symbol.unsaved = price, time, NEVER, 1
+            if clock.stale_after:
+                clock.wake = min(clock.wake, time + clock.stale_after)
+            last[number], symbol.stamp, symbol.behind, symbol.unsaved = price, time, NEVER, 1
             verdicts[at] = number
             clock.accepted += 1
         else:
             clock.ignored += 1
         clock.previous, clock.now, clock.began = time, reached, time if clock.began == NEVER else clock.began
-        clock.coast = clock.quiet = 0
+        clock.idle_time = clock.quiet = 0
     return len(codes), DONE

@@ -1,8 +1,9 @@
 """Figures at the end of a history, with no monitor."""
 
-from streamrisk.engine.context import EngineContext, RiskModelBuilder
+from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import by_id
 from streamrisk.engine.marketdata.prices import MarketPrices
+from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import check_counts, check_figures, check_setup, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
@@ -37,7 +38,7 @@ def assess(setup: Setup, *, need_var: bool = True) -> View:
         market=valuation.market,
         holdings=holdings,
         rules=by_id(setup.settings.limits),
-        standings={},
+        states={},
         opening=holdings,
         closes=context.history.prices[-2:][0].copy(),
         earlier=prices.bars[:-1],

@@ -9,11 +9,11 @@ from msgspec import structs
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
-from streamrisk.engine.marketdata.prices import MarketPrices
-from streamrisk.engine.offline import backtest_linear as walk_linear
 from streamrisk.engine.offline.assess import prepare
+from streamrisk.engine.offline.backtest_linear import backtest_linear, is_linear
 from streamrisk.engine.outcomes.forecasts import Forecast
-from streamrisk.engine.outcomes.history import OutcomeHistory
+from streamrisk.engine.portfolio.close import replay_history
+from streamrisk.engine.portfolio.positions_file import apply_positions_file
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.validation import check_figures
 from streamrisk.model.arrays import FloatArray, IntArray
@@ -26,7 +26,7 @@ from streamrisk.risk.portfolio.tree import nodes_of
 _BARS_A_REPORT = 50
 
 
-def walk(setup: Setup, progress: Callable[[float], None] | None = None) -> list[Series]:
+def backtest_history(setup: Setup, progress: Callable[[float], None] | None = None) -> list[Series]:
     """The first forecast is made once the window is full, and a series starts with its first that is available.
 
     Quantities are those of the last close throughout. `progress` is told the share of the work that is done.
@@ -41,8 +41,8 @@ def walk(setup: Setup, progress: Callable[[float], None] | None = None) -> list[
             f"{risk.window:,} before the first outcome needs {risk.horizon:,} more. Add history, or lower the window.",
             setup.places.get("risk.window", ""),
         )
-    if walk_linear.applies(context, holdings):
-        figures, pnl = walk_linear.walk_linear(context, holdings, prices.market(), report)
+    if is_linear(context, holdings):
+        figures, pnl = backtest_linear(context, holdings, prices.market(), report)
     else:
         figures, pnl = _close_by_close(setup, context, report)
 
@@ -58,39 +58,26 @@ def walk(setup: Setup, progress: Callable[[float], None] | None = None) -> list[
     return record
 
 
-class _Outcomes(OutcomeHistory):
-    """Keeps the numbers alone, and all of them, where the live record logs, counts, alerts and forgets."""
-
-    def __init__(self, context: EngineContext, log: ChangeSet) -> None:
-        super().__init__(context.settings.backtest, {}, log)
-        self.figures: list[bytes] = []
-        self.pnl: list[FloatArray] = []
-
-    def settle(self, forecast: Forecast, date: str, close: int, *, backfilled: bool) -> None:
-        self.figures.append(forecast.frozen.figures)
-        self.pnl.append(forecast.pnl())
-
-
 def _close_by_close(
     setup: Setup, context: EngineContext, report: Callable[[float], None]
 ) -> tuple[FloatArray, FloatArray]:
-    """What `walk_linear` gives, for any book and method, by the very code that a live close runs."""
-    history, risk, log = context.history, context.risk, ChangeSet()
-    portfolio = PortfolioState(setup, context, {}, log)
-    portfolio.follow_file(lambda _: True)
-    check_figures(setup, context, portfolio.remodel())
-    portfolio.record = outcomes = _Outcomes(context, log)
-    portfolio.prices = MarketPrices(history, risk.window + 1, risk.window)
-    portfolio.forecasts.freeze(portfolio.remodel(), risk)
-    for row in range(risk.window + 1, len(history)):
-        portfolio.prices.last[:] = history.prices[row]
-        portfolio.close(int(history.closes[row]), backfilled=True)
+    """Gives what `backtest_linear` does, for any book and method, by the same code as a live close."""
+    risk, changes = context.risk, ChangeSet()
+    portfolio = PortfolioState(setup, context, {}, changes)
+    apply_positions_file(portfolio, lambda _: True)
+    check_figures(setup, context, portfolio.rebuild())
+    figures, pnl = [], []
+
+    def keep(forecast: Forecast, _close: int) -> None:
+        figures.append(forecast.frozen.figures)
+        pnl.append(forecast.pnl())
+
+    for row in replay_history(portfolio, risk.window + 1, keep):
         if row % _BARS_A_REPORT == 0:
-            log.drain()
-            report((row - risk.window) / (len(history) - risk.window))
-    pnl = np.array(outcomes.pnl)
-    shape = (*pnl.shape, len(risk.methods), len(risk.confidence), 2)
-    return np.frombuffer(b"".join(outcomes.figures)).reshape(shape), pnl
+            changes.drain()
+            report((row - risk.window) / (len(context.history) - risk.window))
+    shape = (len(pnl), len(pnl[0]), len(risk.methods), len(risk.confidence), 2)
+    return np.frombuffer(b"".join(figures)).reshape(shape), np.array(pnl)
 
 
 def _labels(context: EngineContext, closes: IntArray) -> tuple[str, ...]:

@@ -11,24 +11,24 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
-from streamrisk.risk.instruments import tables as u
-from streamrisk.risk.instruments.tables import GAIN_AT, PricingTables, revalue_all
+from streamrisk.risk.instruments.tables import GAIN_AT, IN_FULL, PricingTables, revalue_all
 from streamrisk.risk.jit import entry_kernel
 from streamrisk.risk.market.window import Market
-from streamrisk.risk.measures.estimators import RANKED, measure_rows, measures_of
+from streamrisk.risk.measures.estimators import estimate_rows, reads_tail_only
 from streamrisk.risk.portfolio.tree import BookTree, Holdings, symbols_of
-from streamrisk.risk.scenarios.generator import matrix_of
+from streamrisk.risk.scenarios.methods import METHODS, estimators_of
+from streamrisk.risk.scenarios.request import matrix_of
 from streamrisk.risk.scenarios.shocks import factor_shocks
 
-_METHODS = {"historical", "filtered", "age-weighted", "cornish-fisher"}
 # Closes that are taken together. Over more, exposures drift so far that few bars can be ruled out.
 _RUN = 200
 
 
-def applies(context: EngineContext, holdings: Holdings) -> bool:
+def is_linear(context: EngineContext, holdings: Holdings) -> bool:
     """Whether nothing ages, lacks a price, or changes its kind of shock in the course of the history."""
     reference, history, symbols = context.reference, context.history, symbols_of(holdings)
-    if not _METHODS.issuperset(context.risk.methods) or any(reference[s].type in ("option", "bond") for s in symbols):
+    repriced = any(reference.kind(symbol).is_repriced for symbol in symbols)
+    if repriced or not all(METHODS[method].uses_window_bars for method in context.risk.methods):
         return False
     lowest = history.prices.min(axis=0)
     return all(
@@ -37,19 +37,19 @@ def applies(context: EngineContext, holdings: Holdings) -> bool:
     )
 
 
-def walk_linear(
+def backtest_linear(
     context: EngineContext, holdings: Holdings, market: Market, report: Callable[[float], None]
 ) -> tuple[FloatArray, FloatArray]:
     """Outcomes × nodes × methods × levels × (VaR, ES), and the P&L as outcomes × nodes."""
     risk, history = context.risk, context.history
     layout = context.layout(symbols_of(holdings), market)
-    tree, units = BookTree.of(holdings, layout.index), layout.units(market.opens, market.prices)
-    matrix = matrix_of(layout, factor_shocks(history.past.window, history.columns, layout).shocks)
+    tree, pricing = BookTree.of(holdings, layout.index), layout.pricing_tables(market.opens, market.prices)
+    matrix = matrix_of(layout, factor_shocks(history.full.window, history.columns, layout).shocks)
 
-    terms = np.flatnonzero(units.terms["uses"] & u.IN_FULL)
+    components = np.flatnonzero(pricing.components["uses"] & IN_FULL)
     prices = history.prices[risk.window - 1 :]
-    amounts, gains = np.empty((len(prices) - 1, len(terms))), np.empty((len(prices) - 1, len(layout.symbols)))
-    _revalue_at_closes(units, prices, terms, amounts, gains)
+    amounts, gains = np.empty((len(prices) - 1, len(components))), np.empty((len(prices) - 1, len(layout.symbols)))
+    _revalue_at_closes(pricing, prices, components, amounts, gains)
 
     count = len(history) - risk.window - risk.horizon
     figures, pnl = (
@@ -60,19 +60,22 @@ def walk_linear(
         quantities = np.zeros(len(layout.symbols))
         quantities[tree.instruments[tree.span(node)]] = tree.quantities[tree.span(node)]
         pnl[:, node] = sliding_window_view(np.einsum("ij,j->i", gains[1:], quantities), risk.horizon).sum(axis=1)
-        sizes = quantities[units.terms["instrument"][terms]]
+        sizes = quantities[pricing.components["instrument"][components]]
         held = np.flatnonzero(sizes)
-        money, shocks = amounts[:count].take(held, axis=1) * sizes[held], matrix[units.terms["row"][terms[held]]]
+        money, shocks = (
+            amounts[:count].take(held, axis=1) * sizes[held],
+            matrix[pricing.components["row"][components[held]]],
+        )
         for kind, method in enumerate(risk.methods):
-            figures[:, node, kind] = _figures(measures_of(method, risk.window, risk), money, shocks, risk.window)
+            figures[:, node, kind] = _figures(estimators_of(method, risk.window, risk), money, shocks, risk.window)
         report((node + 1) / len(tree))
     return figures, pnl
 
 
-def _figures(measures: RecordArray, money: FloatArray, shocks: FloatArray, window: int) -> FloatArray:
+def _figures(estimators: RecordArray, money: FloatArray, shocks: FloatArray, window: int) -> FloatArray:
     """Closes × levels × (VaR, ES), from closes × terms and terms × bars. The window of close i starts at bar i."""
-    need = int(measures["need"].max())
-    tail_only = measures["kind"][0] == RANKED and not measures["centred"][0]
+    need = int(estimators["need"].max())
+    tail_only = reads_tail_only(estimators)
     step = min(_RUN, (window - need) // 2 + 1) if tail_only else _RUN
     runs = []
     for start in range(0, len(money), step):
@@ -81,7 +84,7 @@ def _figures(measures: RecordArray, money: FloatArray, shocks: FloatArray, windo
         bars = _tail_candidates(run, moves, need) if tail_only else np.arange(moves.shape[1])
         scenarios = np.empty((len(run), min(window, len(bars))))
         _fill_scenarios(run, moves.take(bars, axis=1), bars, window, scenarios)
-        runs.append(measure_rows(measures, scenarios))
+        runs.append(estimate_rows(estimators, scenarios))
     return np.concatenate(runs)[..., :2]
 
 
@@ -117,12 +120,14 @@ def _fill_scenarios(money: FloatArray, shocks: FloatArray, bars: IntArray, windo
 
 @entry_kernel
 def _revalue_at_closes(
-    units: PricingTables, prices: FloatArray, terms: IntArray, amounts: FloatArray, gains: FloatArray
+    pricing: PricingTables, prices: FloatArray, components: IntArray, amounts: FloatArray, gains: FloatArray
 ) -> None:
-    """For each row of `prices` but the first: the money on the `terms` of one unit, and each unit's gain in the bar."""
+    """For each row of `prices` but the first: the amounts of one unit's `components`, and its gain in the bar."""
     for row in range(len(amounts)):
-        revalue_all(units, prices[row], prices[row + 1])
-        for at in range(len(terms)):
-            amounts[row, at] = units.terms[terms[at]]["unit"]
+        revalue_all(pricing, prices[row], prices[row + 1])
+        for at in range(len(components)):
+            amounts[row, at] = pricing.components[components[at]]["per_unit"]
         for instrument in range(gains.shape[1]):
-            gains[row, instrument] = units.terms[units.instruments[instrument]["end_term"] + GAIN_AT]["unit"]
+            gains[row, instrument] = pricing.components[pricing.instruments[instrument]["end_component"] + GAIN_AT][
+                "per_unit"
+            ]

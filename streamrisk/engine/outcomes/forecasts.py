@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from functools import cached_property
 
 import numpy as np
-from msgspec import Struct, msgpack
+from msgspec import Struct, field, msgpack
 from msgspec.structs import replace
 
 from streamrisk.engine.changeset import ChangeSet
@@ -23,7 +23,7 @@ class StoredForecast(Struct, frozen=True, dict=True):
     horizon: int
     books: tuple[str, ...]
     methods: tuple[str, ...]
-    levels: tuple[float, ...]
+    confidences: tuple[float, ...] = field(name="levels")
     figures: bytes  # books × methods × levels × (VaR, ES)
     reasons: dict[int, str]  # for the figures that are NaN, by their flat place
     unpriced: tuple[int, ...]  # books
@@ -50,7 +50,7 @@ class Forecast:
     def age(self) -> int:
         return int(self._values[0])
 
-    def accrue(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> bytes:
+    def add_bar(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> bytes:
         self._values[0] += 1
         self.moves += [moves.get(symbol, 0.0) for symbol in self.frozen.symbols]
         self.actual += [actual.get(book, 0.0) for book in self.frozen.books]
@@ -79,8 +79,8 @@ class Forecast:
 
 
 class Forecasts:
-    def __init__(self, stored: Stored, log: ChangeSet) -> None:
-        self._log = log
+    def __init__(self, stored: Stored, changes: ChangeSet) -> None:
+        self._changes = changes
         accrued = stored.get("accrued", {})
         found = [
             Forecast(msgpack.decode(frozen, type=StoredForecast), accrued.get(key))
@@ -93,8 +93,8 @@ class Forecasts:
         figures = np.stack([valuation.figures(method)[:, :, :2] for method in risk.methods], axis=1)
         lacking = np.isnan(figures[..., 0])
         reasons = {
-            flat: valuation.why_not(risk.methods[method], node, level).detail
-            for flat, (node, method, level) in zip(
+            flat: valuation.why_not(risk.methods[method], node, confidence_index).detail
+            for flat, (node, method, confidence_index) in zip(
                 np.flatnonzero(lacking).tolist(), np.argwhere(lacking).tolist(), strict=True
             )
         }
@@ -114,19 +114,19 @@ class Forecasts:
             tree.quantities[held].tobytes(),
         )
         self.waiting.append(Forecast(frozen))
-        self._log.write("forecasts", str(frozen.close), msgpack.encode(frozen))
+        self._changes.write("forecasts", str(frozen.close), msgpack.encode(frozen))
 
-    def accrue(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> Forecast | None:
+    def add_bar(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> Forecast | None:
         """Adds one bar, and gives up the forecast that it completes."""
         for forecast in self.waiting:
-            self._log.write("accrued", str(forecast.frozen.close), forecast.accrue(moves, actual))
+            self._changes.write("accrued", str(forecast.frozen.close), forecast.add_bar(moves, actual))
         due = self.waiting and self.waiting[0].age >= self.waiting[0].frozen.horizon
         return self.drop_oldest() if due else None
 
     def drop_oldest(self) -> Forecast:
         forecast = self.waiting.pop(0)
         for section in ("forecasts", "accrued"):
-            self._log.write(section, str(forecast.frozen.close), None)
+            self._changes.write(section, str(forecast.frozen.close), None)
         return forecast
 
     def symbols(self) -> set[str]:
@@ -141,5 +141,5 @@ class Forecasts:
             _, places, quantities = frozen.positions
             forecast.frozen = replace(frozen, quantities=(quantities * scale[places]).tobytes())
             forecast.moves /= scale
-            self._log.write("forecasts", str(frozen.close), msgpack.encode(forecast.frozen))
-            self._log.write("accrued", str(frozen.close), forecast.accrued())
+            self._changes.write("forecasts", str(frozen.close), msgpack.encode(forecast.frozen))
+            self._changes.write("accrued", str(frozen.close), forecast.accrued())

@@ -1,18 +1,17 @@
 """Outcomes: the exception log, the rolling count and zone, and the record that backtests read."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
-from msgspec import Struct, msgpack
+from msgspec import Struct, field, msgpack
 
 from streamrisk.backtest.basel import zone
 from streamrisk.engine.changeset import ChangeSet, alert_id
 from streamrisk.engine.outcomes.forecasts import Forecast
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.records import BacktestAlert, Outcome, Stored, Zone
-from streamrisk.model.results import ZoneRow
+from streamrisk.model.results import ZoneRow, number_or_none
 from streamrisk.model.series import Series, is_exception
 from streamrisk.model.settings import BacktestSettings
 from streamrisk.model.times import iso
@@ -30,35 +29,34 @@ class CloseOutcomes(Struct, frozen=True):
     horizon: int
     books: tuple[str, ...]
     methods: tuple[str, ...]
-    levels: tuple[float, ...]
+    confidences: tuple[float, ...] = field(name="levels")
     figures: bytes  # books × methods × levels × (VaR, ES)
     pnl: bytes  # (hypothetical, actual) × books
 
     def cells(self) -> Iterator[Key]:
-        return product(self.books, self.methods, self.levels)
+        return product(self.books, self.methods, self.confidences)
 
     def table(self) -> FloatArray:
         """`cells` × (VaR, ES, hypothetical P&L, actual P&L)."""
-        pnl = np.frombuffer(self.pnl).reshape(2, -1).T.repeat(len(self.methods) * len(self.levels), axis=0)
+        pnl = np.frombuffer(self.pnl).reshape(2, -1).T.repeat(len(self.methods) * len(self.confidences), axis=0)
         return np.hstack([np.frombuffer(self.figures).reshape(-1, 2), pnl])
 
 
-def number_or_none(value: float) -> float | None:
-    return None if math.isnan(value) else float(value)
-
-
-def series_of(bars: Sequence[CloseOutcomes], book: str | None) -> list[Series]:
+def series_of(by_close: Sequence[CloseOutcomes], book: str | None) -> list[Series]:
     """For the figures of the last bar. Each series starts on a bar that the rolling count takes."""
-    if not bars:
+    if not by_close:
         return []
-    keys = [key for key in bars[-1].cells() if book in (None, key[0])]
-    values, layout, places = np.full((len(bars), len(keys), 4), np.nan), None, np.zeros(0, np.int64)
-    for row, bar in zip(values, bars, strict=True):
-        if layout != (bar.books, bar.methods, bar.levels):
-            layout, index = (bar.books, bar.methods, bar.levels), {key: at for at, key in enumerate(bar.cells())}
+    keys = [key for key in by_close[-1].cells() if book in (None, key[0])]
+    values, layout, places = np.full((len(by_close), len(keys), 4), np.nan), None, np.zeros(0, np.int64)
+    for row, outcomes in zip(values, by_close, strict=True):
+        if layout != (outcomes.books, outcomes.methods, outcomes.confidences):
+            layout, index = (
+                (outcomes.books, outcomes.methods, outcomes.confidences),
+                {key: at for at, key in enumerate(outcomes.cells())},
+            )
             places = np.array([index.get(key, -1) for key in keys], np.int64)
-        row[places >= 0] = bar.table()[places[places >= 0]]
-    dates, horizon = tuple(bar.date for bar in bars), bars[-1].horizon
+        row[places >= 0] = outcomes.table()[places[places >= 0]]
+    dates, horizon = tuple(outcomes.date for outcomes in by_close), by_close[-1].horizon
     found = []
     for key, table in zip(keys, values.transpose(1, 2, 0), strict=True):
         first = int(np.argmax(~np.isnan(table[0]))) // horizon * horizon
@@ -69,57 +67,64 @@ def series_of(bars: Sequence[CloseOutcomes], book: str | None) -> list[Series]:
 class OutcomeHistory:
     """With a horizon of h bars, the count takes every h-th outcome, so that none overlap."""
 
-    def __init__(self, settings: BacktestSettings, stored: Stored, log: ChangeSet) -> None:
-        self._settings, self._log = settings, log
-        found = (msgpack.decode(bar, type=CloseOutcomes) for bar in stored.get("record", {}).values())
-        self.bars = tuple(sorted(found, key=lambda bar: bar.number))
+    def __init__(self, settings: BacktestSettings, stored: Stored, changes: ChangeSet) -> None:
+        self._settings, self._changes = settings, changes
+        found = (msgpack.decode(outcomes, type=CloseOutcomes) for outcomes in stored.get("record", {}).values())
+        self.by_close = tuple(sorted(found, key=lambda outcomes: outcomes.number))
         self._flags: dict[Key, bytearray] = {}
-        for bar in self.bars[-settings.window * self.bars[-1].horizon :] if self.bars else ():
-            self._count(bar)
+        for outcomes in self.by_close[-settings.window * self.by_close[-1].horizon :] if self.by_close else ():
+            self._count(outcomes)
         self._zones: tuple[ZoneRow, ...] | None = None
 
-    def _count(self, bar: CloseOutcomes) -> None:
-        if bar.number % bar.horizon == 0:
-            var, _, pnl, _ = bar.table().T
+    def _count(self, outcomes: CloseOutcomes) -> None:
+        if outcomes.number % outcomes.horizon == 0:
+            var, _, pnl, _ = outcomes.table().T
             flags = np.where(np.isnan(var + pnl), _UNKNOWN, -pnl > var).tolist()
-            new = dict(zip(bar.cells(), flags, strict=True))
+            new = dict(zip(outcomes.cells(), flags, strict=True))
             for key in new.keys() | self._flags.keys():
                 kept = self._flags.setdefault(key, bytearray())
                 kept.append(new.get(key, _UNKNOWN))
                 del kept[: -self._settings.window]
 
-    def _standing(self, key: Key) -> tuple[int, int, Zone | None]:
+    def _count_and_zone(self, key: Key) -> tuple[int, int, Zone | None]:
         flags = self._flags.get(key, b"")
         exceptions, observations = flags.count(_EXCEPTION), len(flags) - flags.count(_UNKNOWN)
         return exceptions, observations, zone(exceptions, observations, key[2]) if observations else None
 
     def _keep(self, forecast: Forecast, date: str) -> CloseOutcomes:
-        frozen, old = forecast.frozen, self.bars
+        frozen, old = forecast.frozen, self.by_close
         if old and old[-1].horizon != frozen.horizon:
-            self.bars, self._flags = (), {}
+            self.by_close, self._flags = (), {}
         # Bars share one copy of the names, as thousands are kept.
-        layout = (frozen.books, frozen.methods, frozen.levels)
-        if self.bars and layout == (old[-1].books, old[-1].methods, old[-1].levels):
-            layout = (old[-1].books, old[-1].methods, old[-1].levels)
+        layout = (frozen.books, frozen.methods, frozen.confidences)
+        if self.by_close and layout == (old[-1].books, old[-1].methods, old[-1].confidences):
+            layout = (old[-1].books, old[-1].methods, old[-1].confidences)
         pnl = np.concatenate([forecast.pnl(), forecast.actual])
-        bar = CloseOutcomes(
-            self.bars[-1].number + 1 if self.bars else 0, date, frozen.horizon, *layout, frozen.figures, pnl.tobytes()
+        outcomes = CloseOutcomes(
+            self.by_close[-1].number + 1 if self.by_close else 0,
+            date,
+            frozen.horizon,
+            *layout,
+            frozen.figures,
+            pnl.tobytes(),
         )
-        excess = max(0, len(self.bars) + 1 - max(self._settings.keep, self._settings.window * bar.horizon))
-        self.bars = (*self.bars[excess // bar.horizon * bar.horizon :], bar)
-        for gone in old[: len(old) + 1 - len(self.bars)]:
-            self._log.write("record", str(gone.number), None)
-        self._log.write("record", str(bar.number), msgpack.encode(bar))
+        excess = max(0, len(self.by_close) + 1 - max(self._settings.keep, self._settings.window * outcomes.horizon))
+        self.by_close = (*self.by_close[excess // outcomes.horizon * outcomes.horizon :], outcomes)
+        for gone in old[: len(old) + 1 - len(self.by_close)]:
+            self._changes.write("record", str(gone.number), None)
+        self._changes.write("record", str(outcomes.number), msgpack.encode(outcomes))
         self._zones = None
-        return bar
+        return outcomes
 
-    def settle(self, forecast: Forecast, date: str, close: int, *, backfilled: bool) -> None:
-        bar = self._keep(forecast, date)
-        before = [self._standing(key)[2] or "green" for key in bar.cells()]
-        self._count(bar)
-        each_book = len(bar.methods) * len(bar.levels)
-        for place, (key, (var, es, pnl, actual)) in enumerate(zip(bar.cells(), bar.table().tolist(), strict=True)):
-            exceptions, observations, light = self._standing(key)
+    def score(self, forecast: Forecast, date: str, close: int, *, backfilled: bool) -> None:
+        outcomes = self._keep(forecast, date)
+        before = [self._count_and_zone(key)[2] or "green" for key in outcomes.cells()]
+        self._count(outcomes)
+        each_book = len(outcomes.methods) * len(outcomes.confidences)
+        for place, (key, (var, es, pnl, actual)) in enumerate(
+            zip(outcomes.cells(), outcomes.table().tolist(), strict=True)
+        ):
+            exceptions, observations, light = self._count_and_zone(key)
             exception = is_exception(var, pnl)
             outcome = Outcome(
                 date=date,
@@ -132,7 +137,7 @@ class OutcomeHistory:
                 exception=exception,
                 actual_pnl=number_or_none(actual),
                 actual_exception=is_exception(var, actual),
-                horizon=bar.horizon,
+                horizon=outcomes.horizon,
                 exceptions=exceptions,
                 observations=observations,
                 zone=light,
@@ -140,7 +145,7 @@ class OutcomeHistory:
                 causes=forecast.causes(place // each_book) if exception else (),
                 unavailable=forecast.frozen.reasons.get(place),
             )
-            self._log.add(outcome)
+            self._changes.add(outcome)
             if not backfilled and light:
                 self._alert(outcome, before[place], light, close)
 
@@ -155,7 +160,7 @@ class OutcomeHistory:
         if light != before:
             messages["zone"] = f"{outcome.book}: {figure} went from {before} to {light}, with {count}."
         for problem, message in messages.items():
-            self._log.add(
+            self._changes.add(
                 BacktestAlert(
                     id=alert_id(problem, outcome.book, outcome.method, outcome.confidence, outcome.date),
                     state="resolved" if (problem, light) == ("zone", "green") else "warning",
@@ -174,12 +179,12 @@ class OutcomeHistory:
 
     def zones(self) -> tuple[ZoneRow, ...]:
         if self._zones is None:
-            self._zones = tuple(self._zone_rows(self.bars[-1])) if self.bars else ()
+            self._zones = tuple(self._zone_rows(self.by_close[-1])) if self.by_close else ()
         return self._zones
 
-    def _zone_rows(self, bar: CloseOutcomes) -> Iterator[ZoneRow]:
-        for key, (var, _, pnl, _) in zip(bar.cells(), bar.table().tolist(), strict=True):
-            exceptions, observations, light = self._standing(key)
+    def _zone_rows(self, outcomes: CloseOutcomes) -> Iterator[ZoneRow]:
+        for key, (var, _, pnl, _) in zip(outcomes.cells(), outcomes.table().tolist(), strict=True):
+            exceptions, observations, light = self._count_and_zone(key)
             yield ZoneRow(
                 book=key[0],
                 method=key[1],
@@ -187,7 +192,7 @@ class OutcomeHistory:
                 observations=observations,
                 exceptions=exceptions,
                 zone=light,
-                date=bar.date,
+                date=outcomes.date,
                 var=number_or_none(var),
                 pnl=number_or_none(pnl),
                 exception=is_exception(var, pnl),

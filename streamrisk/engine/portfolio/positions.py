@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 
-from msgspec import Struct, json
+from msgspec import Struct, field, json
 from msgspec.structs import replace
 
 from streamrisk.engine.changeset import ChangeSet, alert_id
@@ -22,8 +22,11 @@ class LastChange(Struct, frozen=True, array_like=True):
 class Book(Struct, frozen=True, omit_defaults=True):
     held: dict[str, float]
     opening: dict[str, float] | None = None  # at the last close; None while there has been no change
-    carry: float = 0.0  # what the bar's trades gained, had they been valued at the last close
-    dealt: dict[str, LastChange] = {}  # each symbol's last change in this bar
+    # A position's gain counts from the last close. This corrects the book's for what was traded since at other prices.
+    trade_adjustment: float = field(default=0.0, name="carry")
+    last_changes: dict[str, LastChange] = field(
+        default_factory=dict, name="dealt"
+    )  # each symbol's last change in this bar
     filed: str = ""  # a digest of its rows in the positions file, when they were last applied
     dropped: bool = False  # from that file
 
@@ -48,18 +51,27 @@ class Positions:
     def opening(self) -> Holdings:
         return {name: book.held if book.opening is None else book.opening for name, book in self.books.items()}
 
-    def carries(self) -> dict[str, float]:
-        return {name: book.carry for name, book in self.books.items() if book.carry}
+    def trade_adjustments(self) -> dict[str, float]:
+        return {name: book.trade_adjustment for name, book in self.books.items() if book.trade_adjustment}
 
     def put(self, name: str, book: Book) -> None:
         self.books[name] = book
         self._unsaved.add(name)
 
-    def change(self, name: str, quantities: Mapping[str, float], carry: float, dealt: LastChange) -> None:
+    def change(self, name: str, quantities: Mapping[str, float], trade_adjustment: float, stamp: LastChange) -> None:
         old = self.books.get(name, Book({}))
         opening = old.held if old.opening is None else old.opening
-        held, stamps = old.held | dict(quantities), old.dealt | dict.fromkeys(quantities, dealt)
-        self.put(name, replace(old, held=held, opening=opening, carry=old.carry + carry, dealt=stamps))
+        held, stamps = old.held | dict(quantities), old.last_changes | dict.fromkeys(quantities, stamp)
+        self.put(
+            name,
+            replace(
+                old,
+                held=held,
+                opening=opening,
+                trade_adjustment=old.trade_adjustment + trade_adjustment,
+                last_changes=stamps,
+            ),
+        )
 
     def totals(self, name: str, symbol: str) -> dict[str, float]:
         """The quantity of `symbol` in each node that the book counts in."""
@@ -79,32 +91,34 @@ class Positions:
 
         The gains are a unit's since the close, before and after that close was adjusted.
         """
-        late = {name: book for name, book in self.books.items() if book.dealt.get(symbol, LastChange(at)).at > at}
+        late = {
+            name: book for name, book in self.books.items() if book.last_changes.get(symbol, LastChange(at)).at > at
+        }
         self.split([symbol], ratio)
         for name, book in late.items():
             held, opened = book.held[symbol], (book.opening or {}).get(symbol, 0.0)
-            now = held if book.dealt[symbol].restated else held + opened * (ratio - 1)
-            carry = book.carry + (held - opened) * old_gain - (now - opened * ratio) * new_gain
-            self.put(name, replace(self.books[name], held=book.held | {symbol: now}, carry=carry))
+            now = held if book.last_changes[symbol].restated else held + opened * (ratio - 1)
+            trade_adjustment = book.trade_adjustment + (held - opened) * old_gain - (now - opened * ratio) * new_gain
+            self.put(name, replace(self.books[name], held=book.held | {symbol: now}, trade_adjustment=trade_adjustment))
 
-    def roll(self, needed: Collection[str], lapsed: set[str]) -> bool:
-        """Starts a new bar, and says whether a position changed. `needed` symbols stay, and `lapsed` ones close."""
+    def roll(self, needed: Collection[str], expired: set[str]) -> bool:
+        """Starts a new bar, and says whether a position changed. `needed` symbols stay, and `expired` ones close."""
         went = False
         for name, book in list(self.books.items()):
-            ended = lapsed.intersection(book.held) if lapsed else lapsed
+            ended = expired.intersection(book.held) if expired else expired
             if book.opening is None and not book.dropped and not ended and all(book.held.values()):
                 continue
             held = book.held | dict.fromkeys(ended, 0.0)
             held = {symbol: quantity for symbol, quantity in held.items() if quantity or symbol in needed}
-            self.put(name, replace(book, held=held, opening=None, carry=0.0, dealt={}))
+            self.put(name, replace(book, held=held, opening=None, trade_adjustment=0.0, last_changes={}))
             if book.dropped and not held:
                 del self.books[name]
             went |= held != book.held or name not in self.books
         return went
 
-    def save(self, log: ChangeSet) -> None:
+    def save(self, changes: ChangeSet) -> None:
         for name in sorted(self._unsaved):
-            log.write("positions", name, json.encode(self.books[name]) if name in self.books else None)
+            changes.write("positions", name, json.encode(self.books[name]) if name in self.books else None)
         self._unsaved.clear()
 
 

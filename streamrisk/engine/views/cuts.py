@@ -8,8 +8,10 @@ from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.engine.views.results import ResultBuilder
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.results import Cut
-from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.instruments.tables import GAIN
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.contributions import tail_parts
+from streamrisk.risk.portfolio.limit_measures import MEASURES, aggregate
 from streamrisk.risk.portfolio.tree import Holdings
 
 # In a large book only this many positions are tried for their effect in all, and as many for their effect by size.
@@ -19,38 +21,42 @@ _STEPS = 16
 _HALVINGS = 30
 
 
-def _figure_after(rows: ResultBuilder, limit: BookLimit, instruments: IntArray) -> Callable[[FloatArray], FloatArray]:
+def _figure_after(
+    results: ResultBuilder, limit: BookLimit, instruments: IntArray
+) -> Callable[[FloatArray], FloatArray]:
     """The limit's figure as a function of the quantity that is traded in each of `instruments`, one at a time."""
-    valuation, measure, tree = rows.valuation, limit.rule.measure, rows.valuation.tree
+    valuation, measure, tree = results.valuation, MEASURES[limit.rule.measure], results.valuation.tree
     span = tree.span(limit.node)
-    sizes = tree.amounts(valuation.exposure)[span]
+    per_unit = valuation.exposure if limit.scenario_set else valuation.per_unit(measure.component)
+    sizes = tree.amounts(per_unit)[span]
     places = np.searchsorted(tree.instruments[span], instruments)
     units = valuation.unit_pnl(limit.scenario_set, instruments) if limit.scenario_set else np.zeros(0)
 
     def after(traded: FloatArray) -> FloatArray:
         if limit.scenario_set:
-            spec = valuation.risk_model.scenario_sets[limit.scenario_set].measures[limit.level : limit.level + 1]
+            spec = valuation.risk_model.scenario_sets[limit.scenario_set].estimators[
+                limit.confidence_index : limit.confidence_index + 1
+            ]
             pnl = valuation.pnl(limit.scenario_set)[limit.node] + traded[:, None] * units
-            figure = measure_rows(spec, pnl)[:, 0, int(measure == "es")]
+            figure = estimate_rows(spec, pnl)[:, 0, measure.figure]
         else:
             new = np.tile(sizes, (len(traded), 1))
-            new[np.arange(len(traded)), places] += traded * valuation.exposure[instruments]
-            totals = {"gross": np.abs(new).sum(axis=1), "net": np.abs(new.sum(axis=1))}
-            figure = totals.get(measure, np.abs(new).max(axis=1))
+            new[np.arange(len(traded)), places] += traded * per_unit[instruments]
+            figure = aggregate(measure.figure, new.ravel(), np.arange(len(traded) + 1) * len(sizes))
         if limit.rule.unit == "money":
             return figure
-        value = rows.totals["value"][limit.node] + traded * valuation.worth[instruments]
+        value = results.values[limit.node] + traded * valuation.worth[instruments]
         return np.asarray(figure / np.where(value > 0, value, np.nan))
 
     return after
 
 
-def smallest_cut(rows: ResultBuilder, holdings: Holdings, limit: BookLimit) -> Cut | None:
+def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit) -> Cut | None:
     """Smallest by the exposure given up. None where no one position is enough, or no trade can help."""
-    valuation, rule = rows.valuation, limit.rule
+    valuation, rule = results.valuation, limit.rule
     under = [(book, held) for book, held in holdings.items() if f"{book}/".startswith(f"{limit.book}/")]
     options = [(book, symbol, quantity) for book, held in under for symbol, quantity in held.items() if quantity]
-    if rule.measure == "loss" or not options:
+    if MEASURES[rule.measure].component == GAIN or not options:
         return None
     instruments = np.array([valuation.layout.index[symbol] for _, symbol, _ in options])
     held = np.array([quantity for *_, quantity in options])
@@ -58,13 +64,13 @@ def smallest_cut(rows: ResultBuilder, holdings: Holdings, limit: BookLimit) -> C
     if limit.scenario_set:
         distinct, back = np.unique(instruments, return_inverse=True)
         pnl = valuation.pnl(limit.scenario_set)[limit.node]
-        effect = held * tail_parts(valuation, limit.scenario_set, limit.level, distinct, pnl)[back, 1]
+        effect = held * tail_parts(valuation, limit.scenario_set, limit.confidence_index, distinct, pnl)[back, 1]
     by_size = effect / np.maximum(exposure, 1e-300)
     tried = np.union1d(np.argsort(-effect)[:_SHORTLIST], np.argsort(-by_size)[:_SHORTLIST])
-    after, held = _figure_after(rows, limit, instruments[tried]), held[tried]
+    after, held = _figure_after(results, limit, instruments[tried]), held[tried]
 
     # A breach that stands ends only below its clearing level. One that the trades would cause need not begin.
-    target = limit.amount * (rule.clear if limit.standing.state == "breach" else 1)
+    target = limit.amount * (rule.clear if limit.record.state == "breach" else 1)
     enough = np.array([after(-held * step / _STEPS) < target for step in range(1, _STEPS + 1)])
     if not enough.any():
         return None

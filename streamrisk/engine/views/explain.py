@@ -6,11 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from streamrisk.engine.context import RiskModelBuilder
-from streamrisk.engine.outcomes.history import number_or_none
+from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.model.books import lineage
-from streamrisk.model.results import VarChange
+from streamrisk.model.results import VarChange, number_or_none
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
 
@@ -23,13 +22,15 @@ def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[Va
     before = RiskModelBuilder(inputs.context).value(opening, replace(closed, window=inputs.earlier))
     tree = BookTree.of(opening, inputs.risk_model.layout.index)
     stages = [before, Valuation(inputs.risk_model, tree, closed), Valuation(inputs.risk_model, tree, market), now]
-    for name, method, level in product([book] if book else tree.names, risk.methods, range(len(risk.confidence))):
-        var = [stage.figures(method)[stage.tree.index[name], level, 0] for stage in stages]
+    for name, method, confidence_index in product(
+        [book] if book else tree.names, risk.methods, range(len(risk.confidence))
+    ):
+        var = [stage.figures(method)[stage.tree.index[name], confidence_index, 0] for stage in stages]
         previous, roll, prices, trades, latest = map(number_or_none, (var[0], *np.diff(var), var[-1]))
         yield VarChange(
             book=name,
             method=method,
-            confidence=risk.confidence[level],
+            confidence=risk.confidence[confidence_index],
             previous=previous,
             roll=roll,
             prices=prices,

@@ -12,7 +12,7 @@ from streamrisk.model.limits import Limit
 from streamrisk.model.results import ZoneRow
 from streamrisk.risk.market.window import Market, Window
 from streamrisk.risk.portfolio.tree import BookTree, Holdings
-from streamrisk.risk.portfolio.valuation import RiskModel
+from streamrisk.risk.scenarios.scenario_set import RiskModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,14 +23,14 @@ class ViewInputs:
     market: Market
     holdings: Holdings
     rules: Mapping[str, Limit]
-    standings: LimitStates
+    states: LimitStates
     # A change of VaR is explained from these positions and prices, on the window before its last roll.
     opening: Holdings
     closes: FloatArray
     earlier: Window
-    carries: Mapping[str, float] = field(default_factory=dict)
+    trade_adjustments: Mapping[str, float] = field(default_factory=dict)
     stale: tuple[str, ...] = ()
-    bars: tuple[CloseOutcomes, ...] = ()
+    outcomes: tuple[CloseOutcomes, ...] = ()
     zones: tuple[ZoneRow, ...] = ()
     feed: Mapping[str, Any] = field(default_factory=dict)  # the fields of a snapshot that describe the feed
     warnings: tuple[str, ...] = ()

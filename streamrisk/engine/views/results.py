@@ -6,15 +6,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from streamrisk.engine.limits.rules import BookLimit
-from streamrisk.engine.outcomes.history import number_or_none
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.methods import RiskSettings
-from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable
+from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable, number_or_none
 from streamrisk.model.times import iso
-from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.intervals import intervals
-from streamrisk.risk.portfolio.sensitivities import beta_exposures, exposures, greeks
-from streamrisk.risk.portfolio.valuation import Valuation, stress_key
+from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, by_node
+from streamrisk.risk.portfolio.sensitivities import beta_exposures, greeks
+from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.scenarios.scenario_set import stress_key
 
 _NO_VALUE = Unavailable("no-value", "The book's value is not above zero, so a share of it has no meaning.")
 
@@ -24,17 +25,24 @@ def share_of(figure: float, value: float) -> float | None:
 
 
 class ResultBuilder:
-    """`carry` is by node. `stale` are symbols."""
+    """`trade_adjustments` is by node. `stale` are symbols."""
 
-    def __init__(self, valuation: Valuation, risk: RiskSettings, carry: FloatArray, stale: Sequence[str]) -> None:
+    def __init__(
+        self, valuation: Valuation, risk: RiskSettings, trade_adjustments: FloatArray, stale: Sequence[str]
+    ) -> None:
         self.valuation, self._risk, self._tree = valuation, risk, valuation.tree
-        self.totals = exposures(valuation) | {"loss": 0.0 - (valuation.total(valuation.gain) + carry)}
+        self.values = valuation.total(valuation.worth)
+        self.aggregates = {
+            measure: by_node(valuation, measure, trade_adjustments)
+            for measure, spec in MEASURES.items()
+            if spec.figure > ES
+        }
         quiet = np.array([factor in stale for factor in valuation.layout.factors] if stale else [], bool)
         self._stale = valuation.tree.holding(valuation.layout.touched_by(quiet)) if stale else {}
         self._risk_rows: tuple[RiskRow, ...] | None = None
 
     def _gross_share(self, instruments: BoolArray) -> FloatArray:
-        gross, part = self.totals["gross"], np.abs(self._tree.amounts(self.valuation.exposure * instruments))
+        gross, part = self.aggregates["gross"], np.abs(self._tree.amounts(self.valuation.exposure * instruments))
         return np.asarray(self._tree.total(part) / np.where(gross == 0, 1, gross))
 
     def _parts(self, method: str) -> FloatArray:
@@ -46,7 +54,7 @@ class ResultBuilder:
         np.add.at(sums, parents[children], var[children])
         for node in filter(self._tree.holds_itself, np.unique(parents[children]).tolist()):
             own = valuation.pnl(method)[node] - valuation.pnl(method)[parents == node].sum(axis=0)
-            sums[node] += measure_rows(valuation.risk_model.scenario_sets[method].measures, own[None])[0, :, 0]
+            sums[node] += estimate_rows(valuation.risk_model.scenario_sets[method].estimators, own[None])[0, :, 0]
         return sums
 
     def risk(self) -> tuple[RiskRow, ...]:
@@ -68,13 +76,13 @@ class ResultBuilder:
         borrowed = self._gross_share(valuation.layout.touched_by(proxied)).tolist()
         bands = intervals(valuation, risk).tolist() if method == "bootstrap" else None
         for node, (book, value, levels) in enumerate(
-            zip(self._tree.names, self.totals["value"].tolist(), figures.tolist(), strict=True)
+            zip(self._tree.names, self.values.tolist(), figures.tolist(), strict=True)
         ):
             yield [
                 RiskRow(
                     book=book,
                     method=method,
-                    confidence=risk.confidence[level],
+                    confidence=risk.confidence[confidence_index],
                     horizon=risk.horizon,
                     var=number_or_none(var),
                     es=number_or_none(es),
@@ -83,21 +91,23 @@ class ResultBuilder:
                     es_share=share_of(es, value),
                     standard_error=number_or_none(var_error),
                     es_standard_error=number_or_none(es_error),
-                    interval=tuple(bands[node][level]) if bands and not math.isnan(var) else None,
+                    interval=tuple(bands[node][confidence_index]) if bands and not math.isnan(var) else None,
                     observations=scenario_set.observations,
                     coverage=number_or_none(covered[node]),
                     proxied=number_or_none(borrowed[node]),
-                    diversification=number_or_none(parts[node][level] - var),
-                    superadditive=var - parts[node][level] > 1e-9 * abs(var),
+                    diversification=number_or_none(parts[node][confidence_index] - var),
+                    superadditive=var - parts[node][confidence_index] > 1e-9 * abs(var),
                     stale=node in self._stale,
-                    unavailable=valuation.why_not(method, node, level) if math.isnan(var) else None,
+                    unavailable=valuation.why_not(method, node, confidence_index) if math.isnan(var) else None,
                 )
-                for level, (var, es, var_error, es_error) in enumerate(levels)
+                for confidence_index, (var, es, var_error, es_error) in enumerate(levels)
             ]
 
     def books(self) -> list[BookRow]:
         columns = (
-            self.totals
+            {str(measure): figures for measure, figures in self.aggregates.items()}
+            # A book's row shows the sign of its net exposure. A limit is on its size.
+            | {"value": self.values, "net": self.valuation.total(self.valuation.exposure)}
             | greeks(self.valuation)
             | {"beta_exposure": beta_exposures(self.valuation, self._risk.benchmark)}
         )
@@ -112,7 +122,7 @@ class ResultBuilder:
         ]
 
     def stress(self, scenario: str) -> list[StressRow]:
-        key, values = stress_key(scenario), self.totals["value"]
+        key, values = stress_key(scenario), self.values
         return [
             StressRow(
                 book=self._tree.names[node],
@@ -125,14 +135,15 @@ class ResultBuilder:
         ]
 
     def limit(self, limit: BookLimit) -> LimitStatus:
-        rule, standing, node, valuation = limit.rule, limit.standing, limit.node, self.valuation
+        rule, record, node, valuation = limit.rule, limit.record, limit.node, self.valuation
         if limit.scenario_set:
-            figure = valuation.figures(limit.scenario_set)[node, limit.level, int(rule.measure == "es")]
-            unavailable = valuation.why_not(limit.scenario_set, node, limit.level) if math.isnan(figure) else None
+            figure = valuation.figures(limit.scenario_set)[node, limit.confidence_index, MEASURES[rule.measure].figure]
+            unavailable = (
+                valuation.why_not(limit.scenario_set, node, limit.confidence_index) if math.isnan(figure) else None
+            )
         else:
-            figure, unavailable = self.totals[rule.measure][node], valuation.price_coverage.missing.get(node)
-            figure = abs(figure) if rule.measure == "net" else figure
-        value = share_of(figure, self.totals["value"][node]) if rule.unit == "share" else number_or_none(figure)
+            figure, unavailable = self.aggregates[rule.measure][node], valuation.price_coverage.missing.get(node)
+        value = share_of(figure, self.values[node]) if rule.unit == "share" else number_or_none(figure)
         return LimitStatus(
             rule=limit.id,
             book=limit.book,
@@ -145,13 +156,13 @@ class ResultBuilder:
             warn=rule.warn,
             value=value,
             utilisation=None if value is None else value / limit.amount,
-            state=standing.state,
-            alert=standing.alert,
-            since=standing.since,
-            acknowledged=standing.acknowledged,
-            acknowledged_by=standing.acknowledged_by,
-            comment=standing.comment,
-            raised_until=iso(standing.raised_until) if standing.raised_until else None,
+            state=record.state,
+            alert=record.alert,
+            since=record.since,
+            acknowledged=record.acknowledged,
+            acknowledged_by=record.acknowledged_by,
+            comment=record.comment,
+            raised_until=iso(record.raised_until) if record.raised_until else None,
             stale=node in self._stale,
             unavailable=(unavailable or _NO_VALUE) if value is None else None,
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Literal, TypeVar
+from typing import Literal, TypeVar, cast
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from streamrisk.engine.views.results import ResultBuilder, share_of
 from streamrisk.model import results as r
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.history import History
+from streamrisk.model.methods import Method
 from streamrisk.model.series import Series
 from streamrisk.risk.measures.histogram import histogram
 from streamrisk.risk.portfolio import contributions
 from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.scenarios.methods import METHODS
 
 Booked = TypeVar("Booked", r.RiskRow, r.StressRow)
 
@@ -38,10 +40,10 @@ class View:
         self.book_names, self.warnings = inputs.tree.names, inputs.warnings
 
     @cached_property
-    def _rows(self) -> ResultBuilder:
+    def _results(self) -> ResultBuilder:
         inputs = self._inputs
         valuation = Valuation(inputs.risk_model, inputs.tree, inputs.market)
-        return ResultBuilder(valuation, self._risk, inputs.tree.roll_up(inputs.carries), inputs.stale)
+        return ResultBuilder(valuation, self._risk, inputs.tree.roll_up(inputs.trade_adjustments), inputs.stale)
 
     def _nodes(self, book: str | None) -> list[int]:
         return [self._inputs.tree.index[name] for name in _chosen(book, self._inputs.tree.index, "book")]
@@ -51,32 +53,35 @@ class View:
         return [row for row in rows if book in (None, row.book)]
 
     def risk(self, book: str | None = None) -> list[r.RiskRow]:
-        return self._of(book, self._rows.risk())
+        return self._of(book, self._results.risk())
 
     def books(self) -> list[r.BookRow]:
-        return self._rows.books()
+        return self._results.books()
 
     def limits(self) -> list[r.LimitStatus]:
         """Without a feed there is no past, so a state is that which the figure calls for."""
         inputs = self._inputs
-        applied = apply_rules(inputs.rules, inputs.standings, inputs.tree.index, self._risk.confidence)
-        return [self._rows.limit(limit) if inputs.feed else whatif.judged(self._rows, limit) for limit in applied]
+        applied = apply_rules(inputs.rules, inputs.states, inputs.tree.index, self._risk.confidence)
+        return [
+            self._results.limit(limit) if inputs.feed else whatif.with_next_state(self._results, limit)
+            for limit in applied
+        ]
 
     def stress(self, book: str | None = None) -> list[r.StressRow]:
-        by_scenario = [self._rows.stress(scenario.name) for scenario in self._inputs.context.settings.stress]
+        by_scenario = [self._results.stress(scenario.name) for scenario in self._inputs.context.settings.stress]
         return self._of(book, (row for rows in zip(*by_scenario, strict=True) for row in rows))
 
     def worst(self, book: str | None = None, count: int = 5) -> list[r.StressRow]:
         """The window's worst bars for the present positions, worst first."""
-        valuation, label, found = self._rows.valuation, self._inputs.context.calendar.label, []
+        valuation, label, found = self._results.valuation, self._inputs.context.calendar.label, []
         for node in self._nodes(book):
             name, pnl = self.book_names[node], valuation.pnl("historical")[node]
             if why := valuation.coverage("historical").missing.get(node):
                 found.append(r.StressRow(book=name, scenario="", loss=None, unavailable=why))
                 continue
             for bar in np.argsort(pnl, kind="stable")[: max(0, count)]:
-                loss, date = 0.0 - float(pnl[bar]), label(int(valuation.risk_model.sample.closes[bar]))
-                share = share_of(loss, self._rows.totals["value"][node])
+                loss, date = 0.0 - float(pnl[bar]), label(int(valuation.risk_model.window_shocks.closes[bar]))
+                share = share_of(loss, self._results.values[node])
                 found.append(r.StressRow(book=name, scenario=date, loss=loss, loss_share=share))
         return found
 
@@ -96,31 +101,31 @@ class View:
             row
             for node in self._nodes(book)
             for each in _chosen(method, self._risk.methods, "method")
-            for row in contributions.allocate(self._rows.valuation, node, each, levels, by_book=by == "book")
+            for row in contributions.allocate(self._results.valuation, node, each, levels, by_book=by == "book")
         ]
 
     def distribution(self, book: str, method: str, bins: int = 60) -> r.Distribution:
         """Empty where the figure is unavailable."""
-        valuation, (node,) = self._rows.valuation, self._nodes(book)
+        valuation, (node,) = self._results.valuation, self._nodes(book)
         _chosen(method, self._risk.methods, "method")
         if np.isnan(valuation.figures(method)[node, 0, 0]):
             return r.Distribution(book=book, method=method, edges=(), shares=())
-        measure = valuation.risk_model.scenario_sets[method].measures[:1]
-        freedom = self._risk.degrees_of_freedom if method == "student-t" else None
-        edges, shares = histogram(measure, valuation.pnl(method)[node], min(max(bins, 1), 1000), freedom)
+        estimator = valuation.risk_model.scenario_sets[method].estimators[:1]
+        freedom = METHODS[cast(Method, method)].degrees_of_freedom(self._risk)
+        edges, shares = histogram(estimator, valuation.pnl(method)[node], min(max(bins, 1), 1000), freedom)
         return r.Distribution(book=book, method=method, edges=tuple(edges.tolist()), shares=tuple(shares.tolist()))
 
     def whatif(self, trades: Sequence[r.ProposedTrade]) -> r.WhatIfResult:
-        return whatif.whatif(self._inputs, self._rows, trades)
+        return whatif.whatif(self._inputs, self._results, trades)
 
     def explain(self, book: str | None = None) -> list[r.VarChange]:
         self._nodes(book)
-        return list(explain(self._inputs, self._rows.valuation, book))
+        return list(explain(self._inputs, self._results.valuation, book))
 
     def series(self, book: str | None = None) -> list[Series]:
         """The record of forecasts and outcomes."""
         self._nodes(book)
-        return series_of(self._inputs.bars, book)
+        return series_of(self._inputs.outcomes, book)
 
     def history(self) -> History:
         """The window's closes of what is held, rebuilt from its returns, and so adjusted for splits and dividends."""
@@ -135,7 +140,7 @@ class View:
 
     def snapshot(self) -> r.Snapshot:
         """Of a monitor's view."""
-        inputs, valuation, levels = self._inputs, self._rows.valuation, self._risk.confidence
+        inputs, valuation, levels = self._inputs, self._results.valuation, self._risk.confidence
         top = (
             row for method in self._risk.methods for row in contributions.top_contributors(valuation, method, levels)
         )

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import structs
 
-from streamrisk.engine.context import RiskModelBuilder
-from streamrisk.engine.incremental.evaluate import next_state
-from streamrisk.engine.limits.rules import STATES, BookLimit, apply_rules
+from streamrisk.engine.limits.rules import STATES, BookLimit, apply_rules, next_state
 from streamrisk.engine.portfolio.positions import added
+from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import too_large
 from streamrisk.engine.views.cuts import smallest_cut
 from streamrisk.engine.views.inputs import ViewInputs
@@ -23,9 +22,9 @@ from streamrisk.risk.portfolio.valuation import Valuation
 _MOST_CUTS = 10
 
 
-def judged(rows: ResultBuilder, limit: BookLimit) -> LimitStatus:
+def with_next_state(results: ResultBuilder, limit: BookLimit) -> LimitStatus:
     """With the state that its figure calls for."""
-    status, rule = rows.limit(limit), limit.rule
+    status, rule = results.limit(limit), limit.rule
     value = np.nan if status.value is None else status.value
     state = STATES[
         next_state(STATES.index(status.state), value, float(limit.amount), float(rule.warn), float(rule.clear))
@@ -59,25 +58,25 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
     if any(trade.symbol not in risk_model.layout.index for trade in trades):
         risk_model = RiskModelBuilder(context).risk_model(symbols_of(holdings), inputs.market)
 
-    def rows_of(held: Holdings) -> ResultBuilder:
+    def results_of(held: Holdings) -> ResultBuilder:
         tree = BookTree.of(held, risk_model.layout.index)
-        rows = ResultBuilder(
+        results = ResultBuilder(
             Valuation(risk_model, tree, inputs.market), context.risk, np.zeros(len(tree)), inputs.stale
         )
         # A trade at the market leaves the bar's loss as it is.
-        rows.totals["loss"] = np.append(now.totals["loss"], 0.0)[
+        results.aggregates["loss"] = np.append(now.aggregates["loss"], 0.0)[
             [inputs.tree.index.get(name, -1) for name in tree.names]
         ]
-        return rows
+        return results
 
-    after = rows_of(holdings) if trades else now
+    after = results_of(holdings) if trades else now
     tree = after.valuation.tree
     before = (
-        now if tree.names == inputs.tree.names else rows_of({book: {} for book in holdings} | dict(inputs.holdings))
+        now if tree.names == inputs.tree.names else results_of({book: {} for book in holdings} | dict(inputs.holdings))
     )
     touched = set(nodes_of(trade.book for trade in trades) or tree.names)
-    applied = apply_rules(inputs.rules, inputs.standings, tree.index, context.risk.confidence)
-    limits = [(limit, judged(after, limit)) for limit in applied if limit.book in touched]
+    applied = apply_rules(inputs.rules, inputs.states, tree.index, context.risk.confidence)
+    limits = [(limit, with_next_state(after, limit)) for limit in applied if limit.book in touched]
     breached = [(limit, status) for limit, status in limits if status.state == "breach" and status.utilisation]
     worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MOST_CUTS]
     return WhatIfResult(

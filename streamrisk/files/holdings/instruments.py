@@ -12,19 +12,12 @@ from streamrisk.files.table import Row, Table, find_table, table_grids
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.instruments import Instrument, major_unit
+from streamrisk.risk.instruments.registry import KINDS
 
 _NUMBERS = ("multiplier", "beta", "strike", "volatility", "rate", "dividend_yield", "coupon", "face")
 _SYMBOLS = ("symbol", "proxy", "underlying", "volatility_symbol", "yield_symbol")
 _CHOICES = {
-    "type": {
-        "share": "shares stock stocks equity equities commonstock stk etf fund index crypto commodity spot aktie",
-        "future": "futures fut",
-        "cash": "deposit",
-        "fx": "forex currency fxrate fxspot currencypair",
-        "rate": "rates yield interestrate",
-        "option": "options opt europeanoption call put calloption putoption",
-        "bond": "bonds fixedincome note anleihe obligation",
-    },
+    "type": {str(name): kind.aliases for name, kind in KINDS.items()},
     "right": {"call": "c calloption", "put": "p putoption"},
     "model": {"black-scholes": "bs bsm blackscholesmerton", "black-76": "black b76"},
     "shock": {"relative": "rel", "absolute": "abs"},
@@ -55,6 +48,7 @@ def instruments_in(grids: list[Grid], options: FileOptions) -> tuple[Table, tupl
     for row in table.rows:
         try:
             instrument = convert({**_fields(row), "place": row.place}, Instrument, lambda _: "")
+            KINDS[instrument.type].validate(instrument)
         except InputError as error:
             raise InputError(error.message, error.place or row.place, key=error.key) from None
         if (earlier := instruments.setdefault(instrument.symbol, instrument)) is not instrument:
@@ -90,7 +84,7 @@ def _fields(row: Row) -> dict[str, Any]:
     fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry"), "curve": _curve(row)}
     fields = {key: value for key, value in fields.items() if value is not None}
     # A row with a strike or a coupon is no share, whatever the default says.
-    fields.setdefault("type", "option" if "strike" in fields else "bond" if "coupon" in fields else "share")
+    fields.setdefault("type", next((name for name, kind in KINDS.items() if kind.implied_by in fields), "share"))
     return fields
 
 

@@ -33,7 +33,7 @@ _MOST_LEVERAGE = 20
 
 
 @dataclass
-class Holdings:
+class PositionsFile:
     """Besides the positions, what the file says of their symbols: a currency, a multiplier, being cash, a price."""
 
     table: Table
@@ -58,7 +58,7 @@ class Holdings:
         return {symbol: symbol.upper() for symbol in symbols if customary and symbol.islower() and symbol not in known}
 
 
-def read_positions(source: "Tabular | Mapping[str, float]", options: FileOptions) -> Holdings:
+def read_positions(source: "Tabular | Mapping[str, float]", options: FileOptions) -> PositionsFile:
     """A mapping or a Series gives quantities by symbol."""
     if isinstance(source, Mapping):
         pairs = [("symbol", "quantity"), *source.items()]
@@ -69,13 +69,13 @@ def read_positions(source: "Tabular | Mapping[str, float]", options: FileOptions
     return holdings_in(table_grids(source, options, "positions"), options)
 
 
-def holdings_in(grids: list[Grid], options: FileOptions) -> Holdings:
+def holdings_in(grids: list[Grid], options: FileOptions) -> PositionsFile:
     given = {"symbol": options.symbol_column, "quantity": options.quantity_column, "book": options.book_column}
     # symbol_column is shared with the price files, and may be meant for those.
     if not any(plain(cell) == plain(given["symbol"]) for grid in grids for row in grid.head for cell in row.cells):
         given["symbol"] = ""
     grids = [as_plain_list(grid) for grid in grids]
-    holdings = Holdings(find_table(grids, options, POSITION_COLUMNS, [("symbol",), _SIZES], given))
+    holdings = PositionsFile(find_table(grids, options, POSITION_COLUMNS, [("symbol",), _SIZES], given))
     if not holdings.is_export:
         holdings.table.refuse_misspelt({key: POSITION_COLUMNS[key] for key in ("book", "currency", "multiplier")})
     _Reader(holdings).read()
@@ -103,7 +103,7 @@ def _is_prose(cell: str) -> bool:
 
 
 class _Reader:
-    def __init__(self, holdings: Holdings) -> None:
+    def __init__(self, holdings: PositionsFile) -> None:
         self._holdings = holdings
         self._table = table = holdings.table
         self._positions: list[Position] = []

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamrisk.files.cells.vocabulary import CURRENCY_CODES
-from streamrisk.files.holdings.positions import Holdings
+from streamrisk.files.holdings.positions import PositionsFile
 from streamrisk.files.symbols import match_symbols, same_but_for_case
 from streamrisk.model.errors import InputError
 from streamrisk.model.history import History
@@ -22,7 +22,7 @@ _REFERENCES = ("underlying", "proxy", "volatility_symbol", "yield_symbol")
 class Reconciler:
     """`positions`, `instruments` and `warnings` are final once `settle` has been called."""
 
-    def __init__(self, holdings: Holdings | None, instruments: tuple[Instrument, ...], currency: str) -> None:
+    def __init__(self, holdings: PositionsFile | None, instruments: tuple[Instrument, ...], currency: str) -> None:
         self.positions: tuple[Position, ...] = holdings.positions if holdings else ()
         self.instruments = instruments
         self.warnings = list(holdings.warnings) if holdings else []

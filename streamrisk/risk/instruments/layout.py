@@ -1,26 +1,41 @@
 """The instruments that are held, laid out for valuation."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.instruments import Instrument, major_unit
-from streamrisk.risk.instruments import tables as u
+from streamrisk.risk.instruments.kind import EXPIRED, FIRST_REPRICED, MARGINED
 from streamrisk.risk.instruments.reference_data import ReferenceData, Route
-from streamrisk.risk.instruments.tables import PricingTables
-from streamrisk.risk.instruments.terms import pricing_terms
+from streamrisk.risk.instruments.tables import (
+    BY_DELTA,
+    BY_DELTA_GAMMA,
+    COMPONENT,
+    DELTA,
+    EXPOSURE,
+    FX,
+    GAIN,
+    GAMMA,
+    IN_FULL,
+    INSTRUMENT,
+    REPRICE,
+    SLOT,
+    WORTH,
+    PricingTables,
+    revalue_all,
+)
 from streamrisk.risk.market.window import Market
 
-_KINDS = {"share": u.PAID, "spread": u.PAID, "cash": u.CASH, "option": u.OPTION, "bond": u.BOND}
-_APPROXIMATE = u.BY_DELTA | u.BY_DELTA_GAMMA
+_APPROXIMATE = BY_DELTA | BY_DELTA_GAMMA
 
 
 class InstrumentLayout:
     """The first rows of a scenario matrix are the shocks of `factors`. `derive` fills the others from them.
 
-    `swing` is the largest relative shock that any stress gives to volatility.
+    `max_vol_shock` is the largest relative shock that any stress gives to volatility.
     """
 
     def __init__(
@@ -31,14 +46,17 @@ class InstrumentLayout:
         market: Market,
         *,
         gamma: bool,
-        swing: float,
+        max_vol_shock: float,
     ) -> None:
         self.reference = reference
         self.symbols = tuple(symbols)
         self.index = {symbol: place for place, symbol in enumerate(symbols)}
-        dated = [reference[symbol] for symbol in symbols if reference[symbol].type in ("option", "bond")]
-        self._numbers = {row.symbol: pricing_terms(row, calendar, market.close, swing) for row in dated}
-        live = [symbol for symbol in symbols if self._numbers.get(symbol, True)]
+        repriced = [reference[symbol] for symbol in symbols if reference.kind(symbol).is_repriced]
+        self._params = {
+            row.symbol: reference.kind(row.symbol).pricing_params(row, calendar, market.close, max_vol_shock)
+            for row in repriced
+        }
+        live = [symbol for symbol in symbols if self._params.get(symbol, True)]
         self.factors = reference.needs(live)
         self.factor_rows = {factor: row for row, factor in enumerate(self.factors)}
         self.sources = np.array([market.columns[factor] for factor in self.factors], np.int64)
@@ -50,15 +68,15 @@ class InstrumentLayout:
         # (the factor's row or −1, its power, the route to the base currency) -> the row
         self._derived: dict[tuple[int, int, Route], int] = {}
         # A row that is zero in all scenarios but those of a stress, which fills it.
-        self.swing_row = self._row(-1, 1, ()) if swing and any(row.volatility for row in dated) else -1
-        self._units, needs = self._lay_out()
+        self.vol_shock_row = self._row(-1, 1, ()) if max_vol_shock and any(row.volatility for row in repriced) else -1
+        self._tables, needs = self._lay_out()
         self.needs = np.array(needs, np.int64).reshape(-1, 2).T  # (instruments, factors), pair by pair
         self.rows = len(self.factors) + len(self._derived)
 
     @property
     def ages(self) -> bool:
         """Whether the layout holds for one close only."""
-        return bool(self._numbers)
+        return bool(self._params)
 
     def absolute_in(self, market: Market) -> BoolArray:
         """Which factors take absolute shocks."""
@@ -66,14 +84,26 @@ class InstrumentLayout:
         absolute: BoolArray = self._declared | (self._undecided & reached_zero)
         return absolute
 
-    def units(self, opens: FloatArray, prices: FloatArray) -> PricingTables:
+    def pricing_tables(self, opens: FloatArray, prices: FloatArray) -> PricingTables:
         """New tables at these prices."""
-        own = self._units
-        # A plain copy of a record array goes field by field.
-        instruments, terms = (table.view(np.uint8).copy().view(table.dtype) for table in (own.instruments, own.terms))
-        units = own._replace(instruments=instruments, terms=terms, levels=own.levels.copy(), scratch=own.scratch.copy())
-        u.revalue_all(units, opens, prices)
-        return units
+        own = self._tables
+        # Copying the bytes is faster: numpy copies a record array field by field.
+        instruments, components = (table.view(np.uint8).copy().view(table.dtype) for table in own[:2])
+        pricing = own._replace(
+            instruments=instruments, components=components, levels=own.levels.copy(), scratch=own.scratch.copy()
+        )
+        revalue_all(pricing, opens, prices)
+        return pricing
+
+    @cached_property
+    def out_of_domain(self) -> list[int]:
+        """The instruments that need relative shocks of a factor which takes absolute ones."""
+        return [
+            self.index[symbol]
+            for symbol, params in self._params.items()
+            for factor in (self.reference.kind(symbol).factors(self.reference[symbol]) if params else ())
+            if factor.relative_only and self.absolute[self.factor_rows[factor.symbol]]
+        ]
 
     def touched_by(self, factors: BoolArray) -> BoolArray:
         """The instruments that depend on any of these factors."""
@@ -106,50 +136,51 @@ class InstrumentLayout:
 
     def _lay_out(self) -> tuple[PricingTables, list[tuple[int, int]]]:
         instruments, needs = [], []
-        terms: list[tuple[int, int, int, int, float]] = []
+        components: list[tuple[int, int, int, int, float]] = []
         slots: list[int] = []
-        numbers: list[float] = []
+        params: list[float] = []
         for place, symbol in enumerate(self.symbols):
-            row, own = self.reference[symbol], self._numbers.get(symbol)
-            kind = u.LAPSED if own == [] else _KINDS.get(row.type, u.MARGINED)
-            factors = [] if kind == u.LAPSED else [self.factor_rows[name] for name in self.reference.factors(symbol)]
-            route = () if kind == u.LAPSED else self.reference.route(symbol)
+            row, own = self.reference[symbol], self._params.get(symbol)
+            pricer = EXPIRED if own == [] else self.reference.kind(symbol).pricer
+            factors = [] if pricer == EXPIRED else [self.factor_rows[name] for name in self.reference.factors(symbol)]
+            route = () if pricer == EXPIRED else self.reference.route(symbol)
             steps = [(self.sources[self.factor_rows[name]], sign) for name, sign in route] + [(0, 0)] * (2 - len(route))
             fx_row = self._row(-1, 1, route) if route else -1
-            swing_row = self.swing_row if kind == u.OPTION and row.volatility else -1
-            added = [(place, *term, 0.0) for term in self._terms(kind, factors, route)]
-            spans = (len(slots), len(slots) + len(factors), len(terms), len(terms) + len(added))
+            vol_shock_row = self.vol_shock_row if own and row.volatility else -1
+            added = [(place, *component, 0.0) for component in self._components(pricer, factors, route)]
             instruments.append(
                 (
-                    *(kind, kind <= u.MARGINED and self.absolute[factors[0]], *spans),
-                    *(len(numbers), len(numbers) + len(own or ()), swing_row),
-                    *(fx_row, len(route), *zip(*steps, strict=True)),
+                    pricer,
+                    *(len(slots), len(slots) + len(factors)),
+                    *(len(components), len(components) + len(added)),
+                    *(len(params), len(params) + len(own or ())),
+                    *(vol_shock_row, fx_row, len(route), *zip(*steps, strict=True)),
                     *(_size(row), 0.0, 0.0, 0.0),
                 )
             )
             needs += [(place, factor) for factor in {*factors, *(self.factor_rows[name] for name, _ in route)}]
-            terms += added
+            components += added
             slots += factors
-            numbers += own or ()
-        rows = np.array(slots, np.int64)
-        table = np.array(instruments, u.INSTRUMENT)
+            params += own or ()
+        table, slot_table = np.array(instruments, INSTRUMENT), np.zeros(len(slots), SLOT)
+        slot_table["row"] = slots
+        slot_table["source"], slot_table["absolute"] = self.sources[slots], self.absolute[slots]
         scratch = np.zeros(2 * (table["end_slot"] - table["first_slot"]).max(initial=1))
-        levels = np.zeros(len(rows))
-        return PricingTables(
-            table, np.array(terms, u.TERM), self.sources[rows], rows, levels, np.array(numbers), scratch
-        ), needs
+        levels = np.zeros(len(slots))
+        tables = PricingTables(table, np.array(components, COMPONENT), slot_table, levels, np.array(params), scratch)
+        return tables, needs
 
-    def _terms(self, kind: int, factors: list[int], route: Route) -> list[tuple[int, int, int]]:
-        """(kind, uses, row), in the order that `units.revalue` counts on."""
-        nonlinear = kind in (u.OPTION, u.BOND)
-        uses = _APPROXIMATE if nonlinear else _APPROXIMATE | u.IN_FULL
-        terms = [(u.DELTA, uses, self._row(factor, 1, route)) for factor in factors]
-        if nonlinear:
-            terms.append((u.GAMMA, u.BY_DELTA_GAMMA, self._row(factors[0], 2, route) if self._gamma else 0))
-            terms.append((u.REPRICE, u.IN_FULL, 0))
-        if route and kind != u.MARGINED:
-            terms.append((u.FX, uses, self._row(-1, 1, route)))
-        return [*terms, (u.WORTH, 0, 0), (u.GAIN, 0, 0), (u.EXPOSURE, 0, 0)]
+    def _components(self, pricer: int, factors: list[int], route: Route) -> list[tuple[int, int, int]]:
+        """(kind, uses, row) of each, in the order that `tables.revalue` relies on."""
+        repriced = pricer >= FIRST_REPRICED
+        uses = _APPROXIMATE if repriced else _APPROXIMATE | IN_FULL
+        components = [(DELTA, uses, self._row(factor, 1, route)) for factor in factors]
+        if repriced:
+            components.append((GAMMA, BY_DELTA_GAMMA, self._row(factors[0], 2, route) if self._gamma else 0))
+            components.append((REPRICE, IN_FULL, 0))
+        if route and pricer != MARGINED:
+            components.append((FX, uses, self._row(-1, 1, route)))
+        return [*components, (WORTH, 0, 0), (GAIN, 0, 0), (EXPOSURE, 0, 0)]
 
 
 def _size(instrument: Instrument) -> float:

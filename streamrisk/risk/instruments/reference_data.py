@@ -1,19 +1,16 @@
 """What each symbol is, and which prices it depends on. Those prices are the risk factors."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from msgspec.structs import replace
-
 from streamrisk.model.errors import InputError
 from streamrisk.model.instruments import Instrument, major_unit
+from streamrisk.risk.instruments.kind import InstrumentKind, Role
+from streamrisk.risk.instruments.linear import CURRENCY_PAIR
+from streamrisk.risk.instruments.registry import KINDS
 
-Role = Literal["price", "fx", "rate", "volatility"]
 # A currency's price in the base currency is the product of these symbols' prices, each to the power 1 or −1.
 Route = tuple[tuple[str, int], ...]
-
-_PAIR = re.compile(r"([A-Z]{3})[/_.-]?([A-Z]{3})(?:=X)?")
 
 
 class ReferenceData:
@@ -32,41 +29,28 @@ class ReferenceData:
         self._unlisted: dict[str, Instrument] = {}
         self._routes: dict[str, Route] = {base: ()}
 
-        pairs = ((symbol, _PAIR.fullmatch(symbol)) for symbol in sorted(self.quoted - set(rows)))
+        pairs = ((symbol, CURRENCY_PAIR.fullmatch(symbol)) for symbol in sorted(self.quoted - set(rows)))
         self._pairs = {(match[1], match[2]): symbol for symbol, match in pairs if match}
         self._pairs |= {(row.underlying, row.currency): row.symbol for row in self.listed.values() if row.type == "fx"}
         self._roles: dict[str, tuple[Role, Instrument | None]] = {}
         for row in self.listed.values():
             self._roles |= dict.fromkeys((symbol for symbol, _ in self.route(row.symbol)), ("fx", None))
-            if row.type in ("fx", "rate"):
-                self._roles.setdefault(row.symbol, ("fx" if row.type == "fx" else "rate", row))
-            if row.type == "bond":
-                self._roles |= dict.fromkeys(self.factors(row.symbol), ("rate", row))
-            if row.volatility_symbol:
-                self._roles[row.volatility_symbol] = ("volatility", row)
+            for factor in KINDS[row.type].factors(row):
+                # What another instrument says of a factor outranks the factor's own row.
+                if factor.role != "price" and (factor.symbol != row.symbol or factor.symbol not in self._roles):
+                    self._roles[factor.symbol] = (factor.role, row)
 
     def _completed(self, row: Instrument, rows: Mapping[str, Instrument], splits: Mapping[str, float]) -> Instrument:
-        if row.type == "fx":
-            match = _PAIR.fullmatch(row.symbol)
-            priced, quoted = match.groups() if match else ("", self.base)
-            if not (row.underlying or priced):
-                cure = "Give the currency that it prices as underlying, and the one that it is quoted in as currency."
-                raise InputError(f'"{row.symbol}" does not name a currency pair. {cure}', row.place)
-            return replace(
-                row, underlying=(row.underlying or priced).upper(), currency=(row.currency or quoted).upper()
-            )
-        if row.type == "option":
-            under = rows.get(row.underlying) or Instrument(symbol=row.underlying)
-            if under.type not in ("share", "future", "fx"):
-                raise InputError(f'The underlying "{under.symbol}" must be a share, a future or an FX pair.', row.place)
-            return replace(
-                row,
-                currency=row.currency or self._completed(under, rows, splits).currency,
-                model=row.model or ("black-76" if under.type == "future" else "black-scholes"),
-                strike=(row.strike or 0.0) / splits.get(row.symbol, 1.0),
-            )
-        named = row.symbol if row.type == "cash" and re.fullmatch("[A-Z]{3}", row.symbol) else ""
-        return replace(row, currency=row.currency or named or self.base)
+        kind, underlying = KINDS[row.type], None
+        kind.validate(row)
+        if kind.has_underlying:
+            underlying = rows.get(row.underlying) or Instrument(symbol=row.underlying)
+            if not KINDS[underlying.type].can_be_underlying:
+                message = f'The underlying "{underlying.symbol}" must be a share, a future or an FX pair.'
+                raise InputError(message, row.place)
+            underlying = self._completed(underlying, rows, splits)
+        row = kind.with_defaults(row, self.base, underlying)
+        return kind.after_split(row, splits[row.symbol]) if underlying and row.symbol in splits else row
 
     def __getitem__(self, symbol: str) -> Instrument:
         """What is not listed is a share in the base currency, or else cash if it is that currency's own code."""
@@ -77,14 +61,12 @@ class ReferenceData:
             self._unlisted[symbol] = known
         return known
 
+    def kind(self, symbol: str) -> InstrumentKind:
+        return KINDS[self[symbol].type]
+
     def factors(self, symbol: str) -> tuple[str, ...]:
-        """Those that price the instrument in its own currency."""
-        row = self[symbol]
-        if row.type == "option":
-            return (row.underlying, row.volatility_symbol) if row.volatility_symbol else (row.underlying,)
-        if row.type == "bond":
-            return tuple(node for _, node in row.curve) or (row.yield_symbol,)
-        return () if row.type == "cash" else (symbol,)
+        """The symbols that price the instrument in its own currency."""
+        return tuple(factor.symbol for factor in self.kind(symbol).factors(self[symbol]))
 
     def route(self, symbol: str) -> Route:
         """From the instrument's currency to the base: by a pair, through a third currency, or by a pair to come."""
@@ -122,4 +104,4 @@ class ReferenceData:
         role, row = self.role(factor), self[factor]
         if role != "price":
             return "absolute" if role == "rate" else "relative"
-        return row.shock or ("absolute" if row.type == "spread" else None)
+        return row.shock or self.kind(factor).default_shock

@@ -1,7 +1,7 @@
-"""One unit of each instrument, as tables that kernels can read.
+"""The value and scenario P&L of one unit of each instrument, in tables that compiled code can read.
 
-A unit's P&L in a scenario is the sum of its terms. A linear term is an amount of money times one row of the scenario
-matrix. An option or a bond also has a term that prices it again in full.
+A unit's P&L in a scenario is the sum of its components. A linear component is an amount of money times one row of the
+scenario matrix. An option or a bond also has a component that reprices it in full.
 """
 
 from typing import NamedTuple
@@ -9,159 +9,169 @@ from typing import NamedTuple
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
-from streamrisk.risk.instruments.pricing import QUOTE, VOLATILITY, bond, option
-from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline
+from streamrisk.risk.instruments.dispatch import price
+from streamrisk.risk.instruments.kind import CASH, EXPIRED, MARGINED
+from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, numba_inline
 
-# Instruments. A margined one settles every close, so that it has exposure but no value.
-PAID, MARGINED, CASH, LAPSED, OPTION, BOND = range(6)
-# Terms. The last three end every instrument's terms, and belong to no scenario.
+# Kinds of component. Every instrument's components end with the last three, which count in no scenario.
 DELTA, GAMMA, FX, REPRICE, WORTH, GAIN, EXPOSURE = range(7)
-# Their places from the end, with that of the FX term where there is one.
+# Their places, counted from the end of an instrument's components. Only a foreign, funded one has an FX component.
 FX_AT, WORTH_AT, GAIN_AT, EXPOSURE_AT = range(-4, 0)
-# Ways to value a scenario, as bits of a term's `uses`.
+# Ways to value a scenario. A component's `uses` has a bit set for each way in which it counts.
 IN_FULL, BY_DELTA, BY_DELTA_GAMMA = 1, 2, 4
 
 INSTRUMENT = np.dtype(
     [
-        ("kind", "i4"),
-        ("absolute", "i4"),
+        ("pricer", "i4"),
         ("first_slot", "i4"),
         ("end_slot", "i4"),
-        ("first_term", "i4"),
-        ("end_term", "i4"),
-        ("first_number", "i4"),
-        ("end_number", "i4"),
-        ("swing_row", "i4"),  # of the shock to a fixed volatility, or −1
-        ("fx_row", "i4"),  # −1 in the base currency
-        ("fx_steps", "i4"),
+        ("first_component", "i4"),
+        ("end_component", "i4"),
+        ("first_param", "i4"),
+        ("end_param", "i4"),
+        ("vol_shock_row", "i4"),  # the scenario row that shocks a fixed volatility, or −1
+        ("fx_row", "i4"),  # the scenario row of its currency's return, or −1 in the base currency
+        ("fx_steps", "i4"),  # how many exchange rates lead from its currency to the base currency
         ("fx_source", "i4", (2,)),
         ("fx_power", "i4", (2,)),
         ("size", "f8"),  # the multiplier, in major units of its currency
-        ("opening", "f8"),  # the worth that the bar's gain counts from; the price, if margined
-        ("amount", "f8"),  # money for one point of its price
+        ("opening", "f8"),  # the value that the bar's gain counts from, or the price if it is margined
+        ("amount", "f8"),  # base currency for one point of its price
         ("vega", "f8"),
+    ],
+    align=True,
+)
+COMPONENT = np.dtype([("instrument", "i4"), ("kind", "i4"), ("uses", "i4"), ("row", "i4"), ("per_unit", "f8")])
+# A slot is one factor of one instrument.
+SLOT = np.dtype(
+    [
+        ("source", "i4"),  # the factor's place among the market's prices
+        ("row", "i4"),  # its row of the scenario matrix
+        ("absolute", "i4"),  # whether its shocks are changes, and not returns
     ]
 )
-TERM = np.dtype([("instrument", "i4"), ("kind", "i4"), ("uses", "i4"), ("row", "i4"), ("unit", "f8")])
 
 
 class PricingTables(NamedTuple):
-    """A slot is one factor of one instrument."""
-
     instruments: RecordArray
-    terms: RecordArray
-    sources: IntArray  # by slot: the factor's place among the market's prices
-    rows: IntArray  # by slot: the factor's row of the scenario matrix
+    components: RecordArray
+    slots: RecordArray
     levels: FloatArray  # by slot: the factor's price
-    numbers: FloatArray  # the pricing terms of options and bonds
+    params: FloatArray  # the pricing parameters of repriced instruments
     scratch: FloatArray
 
 
+@numba_inline
+def levels_of(pricing: PricingTables, instrument: Row) -> FloatArray:
+    return pricing.levels[instrument.first_slot : instrument.end_slot]
+
+
+@numba_inline
+def params_of(pricing: PricingTables, instrument: Row) -> FloatArray:
+    return pricing.params[instrument.first_param : instrument.end_param]
+
+
 @kernel
-def _revalue_nonlinear(units: PricingTables, unit: Row) -> tuple[float, float]:
-    """Sets the delta, gamma and repricing terms, and returns worth and exposure."""
-    levels, numbers = units.levels[unit.first_slot : unit.end_slot], units.numbers[unit.first_number : unit.end_number]
-    terms = units.terms[unit.first_term : unit.end_term]
-    if unit.kind == OPTION:
-        price, delta, gamma, vega = option(numbers, levels)
-        exposure, bend = delta * levels[0], gamma * levels[0] * levels[0]
-        terms[0]["unit"], unit.vega = unit.amount * exposure, unit.amount * vega
-        if len(levels) > 1:
-            terms[1]["unit"] = unit.vega * levels[1] * numbers[QUOTE]
-    else:
-        price, bend = bond(numbers, levels, units.scratch)
-        exposure = price
-        for slot in range(len(levels)):
-            terms[slot]["unit"] = unit.amount * units.scratch[slot]
-    terms[len(levels)]["unit"] = unit.amount * bend / 2
-    terms[len(levels) + 1]["unit"] = unit.amount
-    return unit.amount * price, unit.amount * exposure
+def _revalue_repriced(pricing: PricingTables, instrument: Row) -> tuple[float, float]:
+    """Sets the delta, gamma and repricing components, and returns the value and the exposure."""
+    levels, slopes, amount = levels_of(pricing, instrument), pricing.scratch, instrument.amount
+    components = pricing.components[instrument.first_component : instrument.end_component]
+    value, exposure, curvature, vega = price(instrument.pricer, params_of(pricing, instrument), levels, 0.0, slopes)
+    for slot in range(len(levels)):
+        components[slot]["per_unit"] = amount * slopes[slot]
+    components[len(levels)]["per_unit"] = amount * curvature / 2
+    components[len(levels) + 1]["per_unit"] = amount
+    instrument.vega = amount * vega
+    return amount * value, amount * exposure
 
 
 @llvm_inline
-def revalue(units: PricingTables, instrument: int, prices: FloatArray) -> None:
-    """Brings one instrument's terms up to `prices`."""
-    unit: Row = units.instruments[instrument]
-    terms, amount = units.terms, unit.size
-    for step in range(unit.fx_steps):
-        rate = prices[unit.fx_source[step]]
-        amount = amount * rate if unit.fx_power[step] > 0 else amount / rate
-    unit.amount = amount
-    for slot in range(unit.first_slot, unit.end_slot):
-        units.levels[slot] = prices[units.sources[slot]]
+def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
+    """Brings one instrument's components up to `prices`."""
+    instrument: Row = pricing.instruments[number]
+    components, amount = pricing.components, instrument.size
+    for step in range(instrument.fx_steps):
+        rate = prices[instrument.fx_source[step]]
+        amount = amount * rate if instrument.fx_power[step] > 0 else amount / rate
+    instrument.amount = amount
+    for slot in range(instrument.first_slot, instrument.end_slot):
+        pricing.levels[slot] = prices[pricing.slots[slot]["source"]]
 
-    if unit.kind <= MARGINED:
-        worth = exposure = amount * units.levels[unit.first_slot]
-        terms[unit.first_term]["unit"] = amount if unit.absolute else exposure
-    elif unit.kind == CASH:
-        worth, exposure = amount, amount if unit.fx_steps else 0.0
-    elif unit.kind == LAPSED:
+    if instrument.pricer <= MARGINED:
+        worth = exposure = amount * pricing.levels[instrument.first_slot]
+        absolute = pricing.slots[instrument.first_slot]["absolute"]
+        components[instrument.first_component]["per_unit"] = amount if absolute else exposure
+    elif instrument.pricer == CASH:
+        worth, exposure = amount, amount if instrument.fx_steps else 0.0
+    elif instrument.pricer == EXPIRED:
         worth = exposure = 0.0
     else:
-        worth, exposure = _revalue_nonlinear(units, unit)
+        worth, exposure = _revalue_repriced(pricing, instrument)
 
-    gain = worth - unit.opening
-    if unit.kind == MARGINED:
-        worth, gain = 0.0, amount * (units.levels[unit.first_slot] - unit.opening)
-    elif unit.fx_steps:
-        terms[unit.end_term + FX_AT]["unit"] = worth
-    terms[unit.end_term + WORTH_AT]["unit"] = worth
-    terms[unit.end_term + GAIN_AT]["unit"] = gain
-    terms[unit.end_term + EXPOSURE_AT]["unit"] = exposure
+    gain = worth - instrument.opening
+    if instrument.pricer == MARGINED:
+        worth, gain = 0.0, amount * (pricing.levels[instrument.first_slot] - instrument.opening)
+    elif instrument.fx_steps:
+        components[instrument.end_component + FX_AT]["per_unit"] = worth
+    components[instrument.end_component + WORTH_AT]["per_unit"] = worth
+    components[instrument.end_component + GAIN_AT]["per_unit"] = gain
+    components[instrument.end_component + EXPOSURE_AT]["per_unit"] = exposure
 
 
 @entry_kernel
-def revalue_all(units: PricingTables, opens: FloatArray, prices: FloatArray) -> None:
-    for instrument in range(len(units.instruments)):
-        unit: Row = units.instruments[instrument]
-        for closing in range(2):
-            revalue(units, instrument, prices if closing else opens)
-            if not closing:
-                margined = unit.kind == MARGINED
-                unit.opening = (
-                    units.levels[unit.first_slot] if margined else units.terms[unit.end_term + WORTH_AT]["unit"]
-                )
+def revalue_all(pricing: PricingTables, opens: FloatArray, prices: FloatArray) -> None:
+    """Values every instrument at `opens`, from which the bar's gain counts, and then at `prices`."""
+    for number in range(len(pricing.instruments)):
+        instrument: Row = pricing.instruments[number]
+        for at_present in range(2):
+            revalue(pricing, number, prices if at_present else opens)
+            if at_present:
+                continue
+            if instrument.pricer == MARGINED:
+                instrument.opening = pricing.levels[instrument.first_slot]
+            else:
+                instrument.opening = pricing.components[instrument.end_component + WORTH_AT]["per_unit"]
 
 
 @kernel
 def add_repriced(
-    units: PricingTables,
-    unit: Row,
+    pricing: PricingTables,
+    instrument: Row,
     amount: float,
     levels: FloatArray,
     matrix: FloatArray,
     which: IntArray,
     out: FloatArray,
 ) -> None:
-    """Adds to `out` the P&L of `amount` of an option or bond that stands at `levels`, in the scenarios `which`."""
-    numbers, count = units.numbers[unit.first_number : unit.end_number], len(levels)
-    shocked, slopes = units.scratch[: count + int(unit.swing_row >= 0)], units.scratch[count:]
-    now = option(numbers, levels)[0] if unit.kind == OPTION else bond(numbers, levels, slopes)[0]
+    """Adds to `out` the P&L, in the scenarios `which`, of `amount` of a repriced instrument that stands at `levels`."""
+    params, count = params_of(pricing, instrument), len(levels)
+    shocked, slopes = pricing.scratch[:count], pricing.scratch[count:]
+    now = price(instrument.pricer, params, levels, 0.0, slopes)[0]
     for at in range(len(which)):
-        for slot in range(count):
-            shock = matrix[units.rows[unit.first_slot + slot], which[at]]
-            shocked[slot] = levels[slot] * (1 + shock) if unit.kind == OPTION else levels[slot] + shock
-        if unit.swing_row >= 0:
-            shocked[1] = numbers[VOLATILITY] / numbers[QUOTE] * (1 + matrix[unit.swing_row, which[at]])
-        price = option(numbers, shocked)[0] if unit.kind == OPTION else bond(numbers, shocked, slopes)[0]
-        fx = matrix[unit.fx_row, which[at]] if unit.fx_steps else 0.0
-        out[at] += amount * (price - now + fx * price)
+        for place in range(count):
+            slot: Row = pricing.slots[instrument.first_slot + place]
+            shock = matrix[slot.row, which[at]]
+            shocked[place] = levels[place] + shock if slot.absolute else levels[place] * (1 + shock)
+        vol_shock = matrix[instrument.vol_shock_row, which[at]] if instrument.vol_shock_row >= 0 else 0.0
+        then = price(instrument.pricer, params, shocked, vol_shock, slopes)[0]
+        fx = matrix[instrument.fx_row, which[at]] if instrument.fx_steps else 0.0
+        out[at] += amount * (then - now + fx * then)
 
 
 @entry_kernel
 def fill_unit_pnl(
-    units: PricingTables, instruments: IntArray, use: int, matrix: FloatArray, which: IntArray, out: FloatArray
+    pricing: PricingTables, numbers: IntArray, use: int, matrix: FloatArray, which: IntArray, out: FloatArray
 ) -> None:
-    """Adds to `out`, instruments × `which`, the P&L of one unit of each."""
-    for place in range(len(instruments)):
-        unit: Row = units.instruments[instruments[place]]
-        term: Row
-        for term in units.terms[unit.first_term : unit.end_term]:
-            if not term.uses & use:
+    """Adds to `out`, instruments × `which`, the P&L of one unit of each of the instruments `numbers`."""
+    for place in range(len(numbers)):
+        instrument: Row = pricing.instruments[numbers[place]]
+        component: Row
+        for component in pricing.components[instrument.first_component : instrument.end_component]:
+            if not component.uses & use:
                 continue
-            if term.kind == REPRICE:
-                levels = units.levels[unit.first_slot : unit.end_slot]
-                add_repriced(units, unit, term.unit, levels, matrix, which, out[place])
+            if component.kind == REPRICE:
+                levels = levels_of(pricing, instrument)
+                add_repriced(pricing, instrument, component.per_unit, levels, matrix, which, out[place])
             else:
                 for at in range(len(which)):
-                    out[place, at] += term.unit * matrix[term.row, which[at]]
+                    out[place, at] += component.per_unit * matrix[component.row, which[at]]

@@ -5,20 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
-from streamrisk.risk.measures.estimators import ELLIPTICAL, RANKED, measure_rows
+from streamrisk.risk.measures.estimators import ELLIPTICAL, RANKED, estimate_rows
 from streamrisk.risk.measures.tail import select_worst
 
 # Of the P&L vector's largest entry: small enough to change no rank, large enough to stand clear of rounding.
 _STEP = 1e-7
 
 
-def slopes(measure: RecordArray, pnl: FloatArray, parts: Callable[[IntArray], FloatArray]) -> FloatArray:
+def slopes(estimator: RecordArray, pnl: FloatArray, parts: Callable[[IntArray], FloatArray]) -> FloatArray:
     """Parts × (VaR, ES): the derivative of each figure as one unit of a part is added to `pnl`.
 
-    `measure` has one row. `parts` gives the parts' P&L in the scenarios that it is asked for, which for a ranked
+    `estimator` has one row. `parts` gives the parts' P&L in the scenarios that it is asked for, which for a ranked
     measure are the tail's alone.
     """
-    spec, size = measure[0], len(pnl)
+    spec, size = estimator[0], len(pnl)
     weights = np.zeros((size, 2))
     if spec["kind"] == RANKED:
         order, whole = np.empty(size, np.int64), int(spec["mass"])
@@ -35,14 +35,14 @@ def slopes(measure: RecordArray, pnl: FloatArray, parts: Callable[[IntArray], Fl
         weights[0] = -1
         weights[1:] = np.outer(pnl[1:] / (np.linalg.norm(pnl[1:]) or 1), (spec["var_factor"], spec["es_factor"]))
     else:
-        return _by_differences(measure, pnl, parts(np.arange(size)))
+        return _by_differences(estimator, pnl, parts(np.arange(size)))
     return parts(np.arange(size)) @ weights
 
 
-def _by_differences(measure: RecordArray, pnl: FloatArray, parts: FloatArray) -> FloatArray:
+def _by_differences(estimator: RecordArray, pnl: FloatArray, parts: FloatArray) -> FloatArray:
     largest = np.abs(parts).max(axis=1, keepdims=True, initial=0)
     steps = _STEP * (np.abs(pnl).max() or 1) / np.where(largest > 0, largest, 1)
-    up, down = (measure_rows(measure, pnl + sign * steps * parts)[:, 0, :2] for sign in (1, -1))
+    up, down = (estimate_rows(estimator, pnl + sign * steps * parts)[:, 0, :2] for sign in (1, -1))
     return np.asarray(np.nan_to_num((up - down) / (2 * steps)))
 
 

@@ -3,7 +3,6 @@
 import math
 from fractions import Fraction
 from functools import lru_cache
-from statistics import NormalDist
 from typing import get_args
 
 import numpy as np
@@ -11,17 +10,16 @@ from numpy.typing import ArrayLike
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 from streamrisk.model.errors import InputError, require
-from streamrisk.model.methods import Method, Quantile, RiskSettings, tail_share
+from streamrisk.model.methods import Quantile, RiskSettings, tail_share
 from streamrisk.risk.jit import Row, entry_kernel
 from streamrisk.risk.measures.filtered import filtered
 from streamrisk.risk.measures.moments import cornish_fisher, elliptical, mean_of
 from streamrisk.risk.measures.tail import age_weighted, ranked, select_worst, simulation_errors
 
 RANKED, ELLIPTICAL, CORNISH_FISHER, AGE_WEIGHTED, FILTERED = range(5)
-SIMULATED = ("monte-carlo", "delta-gamma", "bootstrap")
 
 # How one method reads a P&L vector at one confidence level.
-MEASURE = np.dtype(
+ESTIMATOR = np.dtype(
     [
         ("kind", "i8"),
         ("alpha", "f8"),
@@ -39,14 +37,6 @@ MEASURE = np.dtype(
     ]
 )
 
-_KINDS = {
-    "parametric": ELLIPTICAL,
-    "student-t": ELLIPTICAL,
-    "cornish-fisher": CORNISH_FISHER,
-    "age-weighted": AGE_WEIGHTED,
-    "filtered": FILTERED,
-}
-
 
 @lru_cache(256)
 def fewest_scenarios(confidence: float) -> int:
@@ -56,108 +46,83 @@ def fewest_scenarios(confidence: float) -> int:
 
 def ranking(scenarios: int, levels: tuple[float, ...], quantile: Quantile = "lower") -> RecordArray:
     """A plain ranked measure for each confidence level."""
-    measures = np.zeros(len(levels), MEASURE)
-    for measure, level in zip(measures, levels, strict=True):
+    estimators = np.zeros(len(levels), ESTIMATOR)
+    for estimator, level in zip(estimators, levels, strict=True):
         alpha = tail_share(level)
         mass = scenarios * alpha
         whole = math.ceil(mass) - 1 if quantile == "lower" else math.floor(mass)
         position = (scenarios - 1) * alpha if quantile == "linear" else Fraction(whole)
-        measure["alpha"], measure["mass"], measure["scale"] = float(alpha), float(mass), 1.0
-        measure["rank"], measure["between"] = math.floor(position), float(position % 1)
-        measure["need"] = max(math.ceil(mass), math.ceil(position) + 1)
-    return measures
+        estimator["alpha"], estimator["mass"], estimator["scale"] = float(alpha), float(mass), 1.0
+        estimator["rank"], estimator["between"] = math.floor(position), float(position % 1)
+        estimator["need"] = max(math.ceil(mass), math.ceil(position) + 1)
+    return estimators
 
 
-def measures_of(method: Method, scenarios: int, risk: RiskSettings) -> RecordArray:
-    """A measure for each of the settings' confidence levels."""
-    measures = ranking(scenarios, risk.confidence, risk.quantile)
-    kind = measures["kind"] = _KINDS.get(method, RANKED)
-    measures["decay"] = risk.age_decay if kind == AGE_WEIGHTED else risk.decay
-    if method in SIMULATED:
-        measures["band"] = np.ceil(2 * np.sqrt(measures["mass"]))
-    elif method != "overlapping":
-        measures["scale"] = math.sqrt(risk.horizon)
-    if kind in (ELLIPTICAL, CORNISH_FISHER):
-        freedom = risk.degrees_of_freedom if method == "student-t" else math.inf
-        factors = np.array([_unit_figures(alpha, freedom) for alpha in measures["alpha"]])
-        measures["var_factor"], measures["es_factor"] = factors.T
-        measures["mean_weight"] = risk.horizon if (risk.mean, risk.reference) == ("sample", "zero") else 0
-    else:
-        measures["centred"] = risk.reference == "expected"
-    return measures
-
-
-def _unit_figures(alpha: float, freedom: float) -> tuple[float, float]:
-    """VaR and ES of a Student t with unit variance, which is normal at infinite `freedom`."""
-    if math.isinf(freedom):
-        z = -NormalDist().inv_cdf(alpha)
-        return z, NormalDist().pdf(z) / alpha
-    from scipy.special import beta, stdtrit
-
-    t = -float(stdtrit(freedom, alpha))
-    density = (1 + t * t / freedom) ** (-(freedom + 1) / 2) / (math.sqrt(freedom) * float(beta(0.5, freedom / 2)))
-    unit = math.sqrt((freedom - 2) / freedom)
-    return unit * t, unit * density * (freedom + t * t) / ((freedom - 1) * alpha)
+def reads_tail_only(estimators: RecordArray) -> bool:
+    """Whether a method's figures depend on its worst scenarios alone."""
+    return bool(estimators["kind"][0] == RANKED and not estimators["centred"][0])
 
 
 @entry_kernel
 def figures(
-    measure: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
+    estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
 ) -> tuple[float, float, float, float]:
-    """VaR, ES, `gain` and `cap`. The last three arguments are scratch, as long as `pnl`.
+    """VaR, ES, `lipschitz` and `valid_within`. The last three arguments are scratch, as long as `pnl`.
 
-    If no scenario moves by more than b ≤ `cap`, neither figure moves by more than `gain` × b. For an elliptical
-    measure, b is the change of the mean plus the length of the change of the loadings.
+    If no scenario moves by more than b ≤ `valid_within`, neither figure moves by more than `lipschitz` × b. For an
+    elliptical estimator, b is the change of the mean plus the length of the change of the loadings.
     """
-    if measure.kind == ELLIPTICAL:
-        var, es = elliptical(measure, pnl)
-        return var, es, max(1.0, measure.var_factor, measure.es_factor), math.inf
-    if measure.kind == CORNISH_FISHER:
-        var, es = cornish_fisher(measure, pnl)
+    if estimator.kind == ELLIPTICAL:
+        var, es = elliptical(estimator, pnl)
+        return var, es, max(1.0, estimator.var_factor, estimator.es_factor), math.inf
+    if estimator.kind == CORNISH_FISHER:
+        var, es = cornish_fisher(estimator, pnl)
         return var, es, 1.0, 0.0
-    gain, cap = 1.0, math.inf
-    if measure.kind == FILTERED:
-        var, es, gain, cap = filtered(measure, pnl, index, worst, work)
-    elif measure.kind == AGE_WEIGHTED:
-        var, es = age_weighted(measure, pnl, index, worst)
+    lipschitz, valid_within = 1.0, math.inf
+    if estimator.kind == FILTERED:
+        var, es, lipschitz, valid_within = filtered(estimator, pnl, index, worst, work)
+    elif estimator.kind == AGE_WEIGHTED:
+        var, es = age_weighted(estimator, pnl, index, worst)
+    elif estimator.kind == RANKED:
+        select_worst(pnl, estimator.need, index, worst)
+        var, es = ranked(estimator, worst)
     else:
-        select_worst(pnl, measure.need, index, worst)
-        var, es = ranked(measure, worst)
-    if measure.centred:
+        var = es = math.nan
+    if estimator.centred:
         mean = mean_of(pnl)
-        var, es, gain = var + mean, es + mean, gain + 1
-    return var * measure.scale, es * measure.scale, gain * measure.scale, cap
+        var, es, lipschitz = var + mean, es + mean, lipschitz + 1
+    return var * estimator.scale, es * estimator.scale, lipschitz * estimator.scale, valid_within
 
 
 @entry_kernel
-def _measure_rows(
-    measures: RecordArray, pnl: FloatArray, out: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
+def _estimate_rows(
+    estimators: RecordArray, pnl: FloatArray, out: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
 ) -> None:
     scenarios, deepest = pnl.shape[1], 0
-    measure: Row
-    for measure in measures:
-        deepest = min(scenarios, max(deepest, measure.need + measure.band))
+    estimator: Row
+    for estimator in estimators:
+        deepest = min(scenarios, max(deepest, estimator.need + estimator.band))
     for row in range(len(pnl)):
-        if measures[0]["kind"] == RANKED:
+        if estimators[0]["kind"] == RANKED:
             select_worst(pnl[row], deepest, index, worst)
-        for level in range(len(measures)):
-            measure = measures[level]
-            if measure.kind != RANKED:
-                out[row, level, 0], out[row, level, 1], _, _ = figures(measure, pnl[row], index, worst, work)
+        for level in range(len(estimators)):
+            estimator = estimators[level]
+            if estimator.kind != RANKED:
+                out[row, level, 0], out[row, level, 1], _, _ = figures(estimator, pnl[row], index, worst, work)
                 continue
-            var, es = ranked(measure, worst)
-            mean = mean_of(pnl[row]) if measure.centred else 0.0
-            out[row, level, 0], out[row, level, 1] = (var + mean) * measure.scale, (es + mean) * measure.scale
-            if measure.band:
-                out[row, level, 2], out[row, level, 3] = simulation_errors(measure, worst, scenarios)
+            var, es = ranked(estimator, worst)
+            mean = mean_of(pnl[row]) if estimator.centred else 0.0
+            out[row, level, 0], out[row, level, 1] = (var + mean) * estimator.scale, (es + mean) * estimator.scale
+            if estimator.band:
+                out[row, level, 2], out[row, level, 3] = simulation_errors(estimator, worst, scenarios)
 
 
-def measure_rows(measures: RecordArray, pnl: FloatArray) -> FloatArray:
+def estimate_rows(estimators: RecordArray, pnl: FloatArray) -> FloatArray:
     """Rows × levels × (VaR, ES, the standard error of each or NaN), for `pnl` of rows × scenarios."""
-    out = np.full((len(pnl), len(measures), 4), np.nan)
+    out = np.full((len(pnl), len(estimators), 4), np.nan)
     size = pnl.shape[1]
     if size:
-        _measure_rows(measures, np.ascontiguousarray(pnl), out, np.empty(size, np.int64), *np.empty((2, size)))
+        _estimate_rows(estimators, np.ascontiguousarray(pnl), out, np.empty(size, np.int64), *np.empty((2, size)))
     return out
 
 
@@ -174,7 +139,7 @@ def _plain(pnl: ArrayLike, confidence: float, quantile: Quantile) -> FloatArray:
         raise InputError("The P&L holds a gap or an infinite value. Remove it.")
     if values.size < (fewest := fewest_scenarios(confidence)):
         raise InputError(f"Confidence {confidence:g} needs {fewest} outcomes, not {values.size}. Add more or lower it.")
-    result: FloatArray = measure_rows(ranking(values.size, risk.confidence, risk.quantile), values)[0, 0]
+    result: FloatArray = estimate_rows(ranking(values.size, risk.confidence, risk.quantile), values)[0, 0]
     return result
 
 

@@ -13,9 +13,9 @@ REVERSION = 0.15
 
 @entry_kernel
 def filtered(
-    measure: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
+    estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
 ) -> tuple[float, float, float, float]:
-    """VaR and ES for one bar from `pnl`, oldest first, with the `gain` and `cap` of `measures.figures`.
+    """VaR and ES for one bar from `pnl`, oldest first, with the `lipschitz` and `valid_within` of `estimators.figures`.
 
     `work` is left holding the rescaled P&L.
     """
@@ -29,12 +29,12 @@ def filtered(
         work[at] = pnl[at] / volatility
         smallest, furthest = min(smallest, volatility), max(furthest, abs(work[at]))
         steepest = max(steepest, (1 + abs(work[at])) / volatility)
-        recent = measure.decay * recent + (1 - measure.decay) * pnl[at] * pnl[at]
+        recent = estimator.decay * recent + (1 - estimator.decay) * pnl[at] * pnl[at]
     volatility = math.sqrt(REVERSION * whole + (1 - REVERSION) * recent)
     for at in range(size):
         work[at] *= volatility
-    select_worst(work[:size], measure.need, index, worst)
-    var, es = ranked(measure, worst)
+    select_worst(work[:size], estimator.need, index, worst)
+    var, es = ranked(estimator, worst)
     # Each volatility is a weighted root mean square of the P&L, so it moves by no more than the P&L does.
-    cap = smallest / 4
-    return var, es, steepest / 0.75 * (volatility + cap) + furthest, cap
+    valid_within = smallest / 4
+    return var, es, steepest / 0.75 * (volatility + valid_within) + furthest, valid_within

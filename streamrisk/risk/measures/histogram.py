@@ -1,5 +1,7 @@
 """The distribution of P&L that a method reads its figures from, as a histogram."""
 
+import math
+
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray, RecordArray
@@ -9,14 +11,14 @@ from streamrisk.risk.measures.filtered import filtered
 _DEVIATIONS_SHOWN = 4.5
 
 
-def histogram(measure: RecordArray, pnl: FloatArray, bins: int, freedom: float | None) -> tuple[FloatArray, FloatArray]:
-    """Edges, and the share of outcomes between them. `measure` has one row; `freedom` is that of a Student t."""
-    spec, size, weights = measure[0], len(pnl), None
+def histogram(estimator: RecordArray, pnl: FloatArray, bins: int, freedom: float) -> tuple[FloatArray, FloatArray]:
+    """Edges, and the share of outcomes between them. `estimator` has one row, and `freedom` may be infinite."""
+    spec, size, weights = estimator[0], len(pnl), None
     if spec["kind"] == ELLIPTICAL:
         from scipy.special import ndtr, stdtr
 
         steps = np.linspace(-_DEVIATIONS_SHOWN, _DEVIATIONS_SHOWN, bins + 1)
-        below = ndtr(steps) if freedom is None else stdtr(freedom, steps * np.sqrt(freedom / (freedom - 2)))
+        below = ndtr(steps) if math.isinf(freedom) else stdtr(freedom, steps * np.sqrt(freedom / (freedom - 2)))
         return pnl[0] + np.linalg.norm(pnl[1:]) * steps, np.diff(below)
     centre = pnl.mean() if spec["centred"] else 0.0
     if spec["kind"] == FILTERED:

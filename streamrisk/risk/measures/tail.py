@@ -102,45 +102,45 @@ def select_worst(pnl: FloatArray, count: int, index: IntArray, worst: FloatArray
 
 
 @reassociating
-def ranked(measure: Row, worst: FloatArray) -> tuple[float, float]:
-    """VaR and ES for one bar, from at least `measure.need` worst outcomes in rising order."""
-    var = worst[measure.rank]
-    if measure.between > 0:
-        var += measure.between * (worst[measure.rank + 1] - var)
-    whole = int(measure.mass)
-    total = (measure.mass - whole) * worst[whole] if measure.mass > whole else 0.0
+def ranked(estimator: Row, worst: FloatArray) -> tuple[float, float]:
+    """VaR and ES for one bar, from at least `estimator.need` worst outcomes in rising order."""
+    var = worst[estimator.rank]
+    if estimator.between > 0:
+        var += estimator.between * (worst[estimator.rank + 1] - var)
+    whole = int(estimator.mass)
+    total = (estimator.mass - whole) * worst[whole] if estimator.mass > whole else 0.0
     for at in range(whole):
         total += worst[at]
-    return 0.0 - var, 0.0 - total / measure.mass
+    return 0.0 - var, 0.0 - total / estimator.mass
 
 
 @entry_kernel
-def simulation_errors(measure: Row, worst: FloatArray, scenarios: int) -> tuple[float, float]:
-    """Standard errors of VaR and ES for independent scenarios, from `measure.need + measure.band` worst outcomes."""
-    low, high = max(0, measure.rank - measure.band), min(scenarios - 1, measure.rank + measure.band)
+def simulation_errors(estimator: Row, worst: FloatArray, scenarios: int) -> tuple[float, float]:
+    """Standard errors of VaR and ES for independent scenarios, from the `need + band` worst outcomes."""
+    low, high = max(0, estimator.rank - estimator.band), min(scenarios - 1, estimator.rank + estimator.band)
     # The rank of the true quantile is binomial; the spacing of its neighbours turns that spread into money.
-    var_error = (worst[high] - worst[low]) / (high - low) * math.sqrt(measure.mass * (1 - measure.alpha))
+    var_error = (worst[high] - worst[low]) / (high - low) * math.sqrt(estimator.mass * (1 - estimator.alpha))
     first = second = 0.0
-    for value in worst[: measure.rank]:
-        excess = worst[measure.rank] - value
+    for value in worst[: estimator.rank]:
+        excess = worst[estimator.rank] - value
         first += excess / scenarios
         second += excess * excess / scenarios
-    return var_error, math.sqrt(max(0.0, second - first * first) / scenarios) / measure.alpha
+    return var_error, math.sqrt(max(0.0, second - first * first) / scenarios) / estimator.alpha
 
 
 @entry_kernel
-def age_weighted(measure: Row, pnl: FloatArray, index: IntArray, worst: FloatArray) -> tuple[float, float]:
-    """VaR and ES where a scenario weighs `measure.decay` times the next. `pnl` is oldest first."""
-    size, decay = len(pnl), measure.decay
+def age_weighted(estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray) -> tuple[float, float]:
+    """VaR and ES where a scenario weighs `estimator.decay` times the next. `pnl` is oldest first."""
+    size, decay = len(pnl), estimator.decay
     newest = 1 / size if decay == 1 else (1 - decay) / (1 - decay**size)
-    count = min(size, 4 * measure.need)
+    count = min(size, 4 * estimator.need)
     while True:
         select_worst(pnl, count, index, worst)
-        left, total = measure.alpha, 0.0
+        left, total = estimator.alpha, 0.0
         for at in range(count):
             weight = min(left, newest * decay ** (size - 1 - index[at]))
             total += weight * worst[at]
             left -= weight
-            if left <= 1e-12 * measure.alpha or at == size - 1:
-                return 0.0 - worst[at], 0.0 - total / measure.alpha
+            if left <= 1e-12 * estimator.alpha or at == size - 1:
+                return 0.0 - worst[at], 0.0 - total / estimator.alpha
         count = min(size, 4 * count)

@@ -4,21 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamrisk.engine.outcomes.history import number_or_none
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.records import Contributor
-from streamrisk.model.results import Contribution, Contributors
+from streamrisk.model.results import Contribution, Contributors, number_or_none
 from streamrisk.risk.measures.allocation import contributions, slopes
-from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.valuation import Valuation
 
 _TOP = 5
 
 
-def tail_parts(valuation: Valuation, key: str, level: int, instruments: IntArray, pnl: FloatArray) -> FloatArray:
+def tail_parts(
+    valuation: Valuation, key: str, confidence_index: int, instruments: IntArray, pnl: FloatArray
+) -> FloatArray:
     """Instruments × (VaR, ES): what one more unit adds to the figures of the book whose P&L is `pnl`."""
-    measure = valuation.risk_model.scenario_sets[key].measures[level : level + 1]
-    return slopes(measure, pnl, lambda which: valuation.unit_pnl(key, instruments, which))
+    estimator = valuation.risk_model.scenario_sets[key].estimators[confidence_index : confidence_index + 1]
+    return slopes(estimator, pnl, lambda which: valuation.unit_pnl(key, instruments, which))
 
 
 def largest(valuation: Valuation, instruments: IntArray, parts: FloatArray) -> tuple[Contributor, ...]:
@@ -30,12 +31,14 @@ def largest(valuation: Valuation, instruments: IntArray, parts: FloatArray) -> t
 
 def top_contributors(valuation: Valuation, method: str, levels: Sequence[float]) -> Iterator[Contributors]:
     """For each book, at the highest confidence level."""
-    tree, level = valuation.tree, len(levels) - 1
-    for node in np.flatnonzero(~np.isnan(valuation.figures(method)[:, level, 0])).tolist():
+    tree, confidence_index = valuation.tree, len(levels) - 1
+    for node in np.flatnonzero(~np.isnan(valuation.figures(method)[:, confidence_index, 0])).tolist():
         span = tree.span(node)
-        per_unit = tail_parts(valuation, method, level, tree.instruments[span], valuation.pnl(method)[node])[:, 1]
+        per_unit = tail_parts(valuation, method, confidence_index, tree.instruments[span], valuation.pnl(method)[node])[
+            :, 1
+        ]
         top = largest(valuation, tree.instruments[span], per_unit * tree.quantities[span])
-        yield Contributors(book=tree.names[node], method=method, confidence=levels[level], top=top)
+        yield Contributors(book=tree.names[node], method=method, confidence=levels[confidence_index], top=top)
 
 
 def allocate(
@@ -46,23 +49,27 @@ def allocate(
     pnl = valuation.pnl(method)[node]
     if by_book:
         children = np.flatnonzero(tree.parents == node)
-        names, units = [tree.names[child] for child in children], valuation.pnl(method)[children]
+        names, part_pnl = [tree.names[child] for child in children], valuation.pnl(method)[children]
         if tree.holds_itself(node):
-            names, units = [*names, tree.names[node]], np.vstack([units, pnl - units.sum(axis=0)])
+            names, part_pnl = [*names, tree.names[node]], np.vstack([part_pnl, pnl - part_pnl.sum(axis=0)])
         sizes = np.ones(len(names))
     else:
         span = tree.span(node)
         counted = (tree.quantities[span] != 0) & ~valuation.coverage(method).excluded[tree.instruments[span]]
         instruments, sizes = tree.instruments[span][counted], tree.quantities[span][counted]
-        names, units = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
-    without = measure_rows(scenario_set.measures, pnl - sizes[:, None] * units)[:, :, 0]
+        names, part_pnl = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
+    without = estimate_rows(scenario_set.estimators, pnl - sizes[:, None] * part_pnl)[:, :, 0]
 
-    for level, confidence in levels:
-        totals = valuation.figures(method)[node, level, :2]
+    for confidence_index, confidence in levels:
+        totals = valuation.figures(method)[node, confidence_index, :2]
         if np.isnan(totals).any():
             continue
         parts = contributions(
-            slopes(scenario_set.measures[level : level + 1], pnl, lambda which: units[:, which]), sizes, totals
+            slopes(
+                scenario_set.estimators[confidence_index : confidence_index + 1], pnl, lambda which: part_pnl[:, which]
+            ),
+            sizes,
+            totals,
         )
         for rank, at in enumerate(np.argsort(-parts[:, 1], kind="stable").tolist(), start=1):
             (var, es), size = parts[at].tolist(), float(sizes[at])
@@ -79,5 +86,5 @@ def allocate(
                 share=es / float(totals[1]) if totals[1] else None,
                 component_var=var,
                 marginal_var=None if by_book else var / size,
-                incremental_var=number_or_none(totals[0] - without[at, level]),
+                incremental_var=number_or_none(totals[0] - without[at, confidence_index]),
             )

@@ -9,31 +9,16 @@ import numpy as np
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.results import Unavailable
 from streamrisk.model.times import MIN_TIME
-from streamrisk.risk.instruments import tables as u
-from streamrisk.risk.instruments.layout import InstrumentLayout
+from streamrisk.risk.instruments.kind import FIRST_REPRICED
+from streamrisk.risk.instruments.tables import EXPOSURE, GAIN, REPRICE, WORTH, WORTH_AT, fill_unit_pnl
 from streamrisk.risk.market.window import Market
-from streamrisk.risk.measures.estimators import measure_rows
+from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.tree import BookTree
-from streamrisk.risk.scenarios.scenario_set import ScenarioSet
-from streamrisk.risk.scenarios.shocks import FactorShocks
+from streamrisk.risk.scenarios.scenario_set import RiskModel, ScenarioSet
 
 _OUT_OF_DOMAIN = Unavailable(
     "out-of-domain", "The P&L's skewness and kurtosis are outside the domain of Cornish–Fisher. Use another method."
 )
-
-
-@dataclass(frozen=True)
-class RiskModel:
-    """What holds from one close to the next. Lenses are by method, and by `stress_key`."""
-
-    layout: InstrumentLayout
-    sample: FactorShocks
-    scenario_sets: Mapping[str, ScenarioSet]
-    exclude: bool  # whether a book's figure leaves out the positions that lack history
-
-
-def stress_key(name: str) -> str:
-    return f"stress {name}"
 
 
 @dataclass(frozen=True)
@@ -50,14 +35,16 @@ class Valuation:
     def __init__(self, risk_model: RiskModel, tree: BookTree, market: Market) -> None:
         self.risk_model, self.tree, self.market = risk_model, tree, market
         self.layout = risk_model.layout
-        self.units = self.layout.units(market.opens, market.prices)
-        ends, values = self.units.instruments["end_term"], self.units.terms["unit"]
-        self.worth: FloatArray = values[ends + u.WORTH_AT]
-        self.gain: FloatArray = values[ends + u.GAIN_AT]
-        self.exposure: FloatArray = values[ends + u.EXPOSURE_AT]
+        self.pricing = self.layout.pricing_tables(market.opens, market.prices)
+        self.worth, self.gain, self.exposure = (self.per_unit(kind) for kind in (WORTH, GAIN, EXPOSURE))
         self._coverages: dict[str, Coverage] = {}
         self._pnl: dict[str, FloatArray] = {}
         self._figures: dict[str, FloatArray] = {}
+
+    def per_unit(self, kind: int) -> FloatArray:
+        """By instrument: one unit's `WORTH`, `GAIN` or `EXPOSURE`."""
+        places = self.pricing.instruments["end_component"] + (WORTH_AT + kind - WORTH)
+        return np.asarray(self.pricing.components["per_unit"][places])
 
     @cached_property
     def unpriced(self) -> dict[int, Unavailable]:
@@ -67,12 +54,11 @@ class Valuation:
         for instrument, factor in layout.needs[:, lacking[layout.needs[1]]].T.tolist():
             detail = f'"{layout.factors[factor]}" has no price yet. Add it to the history, or send a tick.'
             found[instrument] = Unavailable("no-price", detail)
-        table = self.units.instruments
-        for instrument in np.flatnonzero(table["kind"] == u.OPTION).tolist():
-            if layout.absolute[self.units.rows[table["first_slot"][instrument]]]:
-                detail = f'"{layout.symbols[instrument]}" cannot be priced: its underlying takes absolute shocks.'
-                found[instrument] = Unavailable("out-of-domain", detail)
-        for instrument in np.flatnonzero((table["kind"] >= u.OPTION) & (self.market.close == MIN_TIME)).tolist():
+        for instrument in layout.out_of_domain:
+            detail = f'"{layout.symbols[instrument]}" cannot be priced: its underlying takes absolute shocks.'
+            found[instrument] = Unavailable("out-of-domain", detail)
+        undated = (self.pricing.instruments["pricer"] >= FIRST_REPRICED) & (self.market.close == MIN_TIME)
+        for instrument in np.flatnonzero(undated).tolist():
             detail = f'"{layout.symbols[instrument]}" has no date to be valued at until the first bar closes.'
             found[instrument] = Unavailable("warming-up", detail)
         return found
@@ -108,20 +94,20 @@ class Valuation:
                 missing[node] = scenario_set.gaps[why[instrument]]
         return Coverage(excluded, missing)
 
-    def terms_of(self, chosen: BoolArray) -> tuple[IntArray, IntArray]:
+    def components_of(self, chosen: BoolArray) -> tuple[IntArray, IntArray]:
         """Pairs of a position and one of its instrument's `chosen` terms, in the order of the positions."""
-        terms = np.flatnonzero(chosen)
-        counts = np.bincount(self.units.terms["instrument"][terms], minlength=len(self.layout.symbols))
+        components = np.flatnonzero(chosen)
+        counts = np.bincount(self.pricing.components["instrument"][components], minlength=len(self.layout.symbols))
         held = self.tree.instruments
         positions = np.repeat(np.arange(len(held)), counts[held])
         shift = np.cumsum(counts)[held] - np.cumsum(counts[held])
-        return positions, terms[np.arange(len(positions)) + shift[positions]]
+        return positions, components[np.arange(len(positions)) + shift[positions]]
 
-    def seen_terms(self, key: str) -> BoolArray:
-        terms = self.units.terms
-        seen: BoolArray = (terms["uses"] & self.risk_model.scenario_sets[key].use != 0) & ~self.coverage(key).excluded[
-            terms["instrument"]
-        ]
+    def scenario_components(self, key: str) -> BoolArray:
+        components = self.pricing.components
+        seen: BoolArray = (components["uses"] & self.risk_model.scenario_sets[key].use != 0) & ~self.coverage(
+            key
+        ).excluded[components["instrument"]]
         return seen
 
     def unit_pnl(self, key: str, instruments: IntArray, which: IntArray | None = None) -> FloatArray:
@@ -129,8 +115,8 @@ class Valuation:
         scenario_set = self.risk_model.scenario_sets[key]
         which = np.arange(scenario_set.scenarios) if which is None else which
         out = np.zeros((len(instruments), len(which)))
-        units = self.units._replace(scratch=np.empty_like(self.units.scratch))
-        u.fill_unit_pnl(units, instruments, scenario_set.use, scenario_set.matrix, which, out)
+        pricing = self.pricing._replace(scratch=np.empty_like(self.pricing.scratch))
+        fill_unit_pnl(pricing, instruments, scenario_set.use, scenario_set.matrix, which, out)
         out[self.coverage(key).excluded[instruments]] = 0
         return out
 
@@ -141,15 +127,15 @@ class Valuation:
         return self._pnl[key]
 
     def _all_pnl(self, key: str) -> FloatArray:
-        tree, terms, scenario_set = self.tree, self.units.terms, self.risk_model.scenario_sets[key]
-        seen, repriced = self.seen_terms(key), terms["kind"] == u.REPRICE
-        positions, chosen = self.terms_of(seen & ~repriced)
-        cells = tree.nodes[positions] * len(scenario_set.matrix) + terms["row"][chosen]
+        tree, components, scenario_set = self.tree, self.pricing.components, self.risk_model.scenario_sets[key]
+        seen, repriced = self.scenario_components(key), components["kind"] == REPRICE
+        positions, chosen = self.components_of(seen & ~repriced)
+        cells = tree.nodes[positions] * len(scenario_set.matrix) + components["row"][chosen]
         money = np.bincount(
-            cells, tree.quantities[positions] * terms["unit"][chosen], len(tree) * len(scenario_set.matrix)
+            cells, tree.quantities[positions] * components["per_unit"][chosen], len(tree) * len(scenario_set.matrix)
         )
         pnl: FloatArray = money.reshape(len(tree), len(scenario_set.matrix)) @ scenario_set.matrix
-        nonlinear = terms["instrument"][seen & repriced].astype(np.int64)
+        nonlinear = components["instrument"][seen & repriced].astype(np.int64)
         if len(nonlinear):
             held = np.isin(tree.instruments, nonlinear)
             quantities = np.zeros((len(tree), len(nonlinear)))
@@ -161,12 +147,14 @@ class Valuation:
         """Nodes × confidence levels × (VaR, ES, their standard errors), with NaN where `why_not` gives a reason."""
         if key not in self._figures:
             scenario_set = self.risk_model.scenario_sets[key]
-            figures = measure_rows(scenario_set.measures, self.pnl(key))
-            figures[:, [waiting is not None for waiting in scenario_set.waiting]] = np.nan
+            figures = estimate_rows(scenario_set.estimators, self.pnl(key))
+            figures[:, [unavailable is not None for unavailable in scenario_set.unavailable]] = np.nan
             figures[list(self.coverage(key).missing)] = np.nan
             self._figures[key] = figures
         return self._figures[key]
 
-    def why_not(self, key: str, node: int, level: int) -> Unavailable:
+    def why_not(self, key: str, node: int, confidence_index: int) -> Unavailable:
         """For a figure that is NaN."""
-        return self.risk_model.scenario_sets[key].waiting[level] or self.coverage(key).missing.get(node, _OUT_OF_DOMAIN)
+        return self.risk_model.scenario_sets[key].unavailable[confidence_index] or self.coverage(key).missing.get(
+            node, _OUT_OF_DOMAIN
+        )

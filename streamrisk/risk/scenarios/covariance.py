@@ -53,12 +53,12 @@ def _cell(table: Mapping[str, Mapping[str, float]], a: str, b: str) -> float:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A factor's loading on bar b is `gain` × (`series`[b] − `centre`) × `fade` ** (the bar's age)."""
+    """A factor's loading on bar b is `scale` × (`series`[b] − `centre`) × `fade` ** (the bar's age)."""
 
     series: FloatArray
     centre: FloatArray
     fade: float
-    gain: FloatArray
+    scale: FloatArray
     common: FloatArray  # factors × `drivers`
     drivers: tuple[str, ...]
     own: FloatArray
@@ -71,7 +71,7 @@ class Estimate:
 
     def loadings(self) -> FloatArray:
         """Factors × drivers. Times its own transpose, it is the covariance."""
-        parts = [(self.series - self.centre[:, None]) * self.gain[:, None] * self.weights(), self.common]
+        parts = [(self.series - self.centre[:, None]) * self.scale[:, None] * self.weights(), self.common]
         return np.hstack([*parts, np.diag(self.own)] if self.own.any() else parts)
 
 
@@ -112,7 +112,7 @@ def estimate(
 
     stated = _by_factor(risk.volatility, factors, absolute) / math.sqrt(risk.bars_per_year)
     deviation = np.where(np.isnan(stated), seen, stated)
-    gain, common, own = np.zeros(count), np.zeros((count, 0)), np.zeros(count)
+    scale, common, own = np.zeros(count), np.zeros((count, 0)), np.zeros(count)
     drivers: tuple[str, ...] = ()
     left_out = np.zeros(count, bool)
     if correlation is not None:
@@ -124,7 +124,7 @@ def estimate(
         drivers, common = ("",), deviation[:, None] * math.sqrt(risk.correlation)
         own = deviation * math.sqrt(1 - risk.correlation)
     else:
-        gain = math.sqrt(norm) * np.divide(deviation, seen, out=np.zeros(count), where=seen > 0)
+        scale = math.sqrt(norm) * np.divide(deviation, seen, out=np.zeros(count), where=seen > 0)
         own = np.where(seen > 0, 0.0, deviation)
 
     convexity = np.where(absolute, 0.0, deviation**2 / 2)
@@ -136,4 +136,4 @@ def estimate(
     kept = math.sqrt(1 - risk.shrinkage)
     own = np.sqrt((kept * own) ** 2 + risk.shrinkage * deviation**2)
     needs_no_history = ~np.isnan(stated) & (risk.correlation is not None or count == 1)
-    return Estimate(series, centre, fade, kept * gain, kept * common, drivers, own, mean, needs_no_history, left_out)
+    return Estimate(series, centre, fade, kept * scale, kept * common, drivers, own, mean, needs_no_history, left_out)

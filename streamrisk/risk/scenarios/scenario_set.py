@@ -8,15 +8,17 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray, RecordArray
 from streamrisk.model.results import Unavailable
+from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.measures.estimators import ELLIPTICAL
+from streamrisk.risk.scenarios.shocks import FactorShocks
 
 
 @dataclass(frozen=True)
 class ScenarioSet:
     matrix: FloatArray  # the contracts' rows × scenarios; zero for a factor in `gaps`
     use: int  # how a scenario is valued: `units.IN_FULL` or an approximation
-    measures: RecordArray  # by confidence level
-    waiting: tuple[Unavailable | None, ...]  # by confidence level: why no book has a figure
+    estimators: RecordArray  # by confidence level
+    unavailable: tuple[Unavailable | None, ...]  # by confidence level: why no book has a figure
     gaps: Mapping[int, Unavailable]  # by factor row: why the books that depend on it have none
     proxied: tuple[int, ...]  # factor rows
     observations: int
@@ -26,11 +28,25 @@ class ScenarioSet:
         return int(self.matrix.shape[1])
 
     @cached_property
-    def reach(self) -> FloatArray:
-        """By row, the most that one unit of money on it can move the P&L vector, as `measures.figures` counts it."""
+    def max_shocks(self) -> FloatArray:
+        """By row, the most that one unit of money on it can move the P&L vector, as `estimators.figures` counts it."""
         matrix = self.matrix
-        if self.measures["kind"][0] == ELLIPTICAL:
-            reach = np.abs(matrix[:, 0]) + np.sqrt(np.einsum("ij,ij->i", matrix[:, 1:], matrix[:, 1:]))
+        if self.estimators["kind"][0] == ELLIPTICAL:
+            max_shocks = np.abs(matrix[:, 0]) + np.sqrt(np.einsum("ij,ij->i", matrix[:, 1:], matrix[:, 1:]))
         else:
-            reach = np.maximum(matrix.max(axis=1, initial=0), -matrix.min(axis=1, initial=0))
-        return np.asarray(reach)
+            max_shocks = np.maximum(matrix.max(axis=1, initial=0), -matrix.min(axis=1, initial=0))
+        return np.asarray(max_shocks)
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    """What holds from one close to the next. Lenses are by method, and by `stress_key`."""
+
+    layout: InstrumentLayout
+    window_shocks: FactorShocks
+    scenario_sets: Mapping[str, ScenarioSet]
+    exclude: bool  # whether a book's figure leaves out the positions that lack history
+
+
+def stress_key(name: str) -> str:
+    return f"stress {name}"

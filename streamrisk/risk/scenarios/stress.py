@@ -9,12 +9,14 @@ from streamrisk.model.books import matches
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.limits import Stress
 from streamrisk.model.results import Unavailable
+from streamrisk.risk.instruments.kind import quote_unit
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.tables import IN_FULL
-from streamrisk.risk.instruments.terms import quote_unit
+from streamrisk.risk.market.history import FullHistory
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.measures.estimators import ranking
-from streamrisk.risk.scenarios.generator import FEWEST_FOR_COVARIANCE, FullHistory, matrix_of
+from streamrisk.risk.scenarios.methods import FEWEST_FOR_COVARIANCE
+from streamrisk.risk.scenarios.request import matrix_of
 from streamrisk.risk.scenarios.scenario_set import ScenarioSet
 from streamrisk.risk.scenarios.shocks import FactorShocks, factor_shocks, from_logs
 
@@ -24,27 +26,29 @@ _ONE_SCENARIO = ranking(1, (0.5,))
 def stress_scenarios(
     stress: Stress,
     layout: InstrumentLayout,
-    sample: FactorShocks,
+    window_shocks: FactorShocks,
     market: Market,
     calendar: Calendar,
-    past: Callable[[], FullHistory],
+    history: Callable[[], FullHistory],
 ) -> ScenarioSet:
     """A shock of the other kind than the factor's, relative or absolute, is converted at the last close."""
-    shocks, waiting = np.zeros(len(layout.factors)), None
+    shocks, unavailable = np.zeros(len(layout.factors)), None
     gaps: dict[int, Unavailable] = {}
     if stress.start and stress.end:
-        whole = past()
+        whole = history()
         closes, start, end = whole.window.closes, calendar.close_on(stress.start), calendar.close_on(stress.end)
         replay = factor_shocks(whole.window[(start < closes) & (closes <= end)], whole.columns, layout, "the replay")
         shocks, gaps = from_logs(replay.logs().sum(axis=1), replay.absolute), dict(replay.gaps)
         # The first return counts from the bar before it, and a range may begin or end on a holiday.
         if not len(replay) or closes[0] > calendar.close_of(start + 1) or calendar.close_of(closes[-1] + 1) <= end:
-            waiting = Unavailable("no-history", f"The history does not cover {stress.start} to {stress.end}. Add it.")
+            unavailable = Unavailable(
+                "no-history", f"The history does not cover {stress.start} to {stress.end}. Add it."
+            )
 
     named = _named_shocks(stress, layout, market)
     if stress.propagate and not stress.start:
-        shocks, waiting = _carried(stress, named, layout, sample, market)
-        gaps = dict(sample.gaps)
+        shocks, unavailable = _carried(stress, named, layout, window_shocks, market)
+        gaps = dict(window_shocks.gaps)
     for factor, shock in named.items():
         if (row := layout.factor_rows.get(factor)) is not None:
             shocks[row] = shock if np.isfinite(shock) else 0.0
@@ -53,9 +57,9 @@ def stress_scenarios(
                 gaps[row] = Unavailable("no-price", f'"{factor}" has no close from which to size its shock.')
     shocks = np.where(layout.absolute, shocks, np.maximum(shocks, -1))
     matrix = matrix_of(layout, shocks[:, None])
-    if layout.swing_row >= 0:
-        matrix[layout.swing_row] = stress.volatility or 0.0
-    return ScenarioSet(matrix, IN_FULL, _ONE_SCENARIO, (waiting,), gaps, (), len(sample))
+    if layout.vol_shock_row >= 0:
+        matrix[layout.vol_shock_row] = stress.volatility or 0.0
+    return ScenarioSet(matrix, IN_FULL, _ONE_SCENARIO, (unavailable,), gaps, (), len(window_shocks))
 
 
 def _is_absolute(factor: str, layout: InstrumentLayout, market: Market) -> bool:
@@ -93,7 +97,7 @@ def _last_match(factor: str, table: dict[str, float]) -> float | None:
 
 
 def _carried(
-    stress: Stress, named: Mapping[str, float], layout: InstrumentLayout, sample: FactorShocks, market: Market
+    stress: Stress, named: Mapping[str, float], layout: InstrumentLayout, window_shocks: FactorShocks, market: Market
 ) -> tuple[FloatArray, Unavailable | None]:
     """Each factor's expected shock given the named ones: its regression on them over the window."""
     columns = np.array([market.columns[factor] for factor in named], np.int64)
@@ -102,8 +106,13 @@ def _carried(
     usable = ~np.isnan(drivers.sum(axis=1) + sizes)
     lacking = [factor for factor, known in zip(named, usable, strict=True) if not known]
     drivers, sizes = drivers[usable], sizes[usable]
-    if len(sample) < FEWEST_FOR_COVARIANCE or not len(sizes) or {*stress.shocks, *stress.shifts}.intersection(lacking):
+    if (
+        len(window_shocks) < FEWEST_FOR_COVARIANCE
+        or not len(sizes)
+        or {*stress.shocks, *stress.shifts}.intersection(lacking)
+    ):
         detail = "A shocked symbol has too little history to carry its shock to the others. Add history."
         return np.zeros(len(layout.factors)), Unavailable("short-history", detail)
     bar_weights = np.linalg.lstsq(drivers - drivers.mean(axis=1, keepdims=True), sizes)[0]
-    return sample.shocks @ bar_weights, None
+    # A matrix product's order of addition depends on its shape, and so on what other books hold.
+    return (window_shocks.shocks * bar_weights).sum(axis=1), None

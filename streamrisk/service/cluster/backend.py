@@ -8,14 +8,15 @@ from functools import partial
 from typing import TypeVar
 
 from streamrisk.engine.engine import Engine
+from streamrisk.engine.instructions.decisions import matches_no_book, no_such_alert
 from streamrisk.engine.views.view import View
 from streamrisk.model.books import matches
 from streamrisk.model.connections import KafkaSettings
-from streamrisk.model.errors import did_you_mean
 from streamrisk.model.events import Acknowledge, Instruction, SetLimit
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
 from streamrisk.service.backend import BaseBackend, as_not_ready, receipt, refusal
+from streamrisk.service.cluster.risk_agent import RiskAgent
 from streamrisk.service.cluster.session import KafkaSession
 from streamrisk.service.shard.replica import Replica, shard_of
 from streamrisk.store.client import StoreClient, StoreUnreachableError
@@ -39,7 +40,8 @@ class ClusterBackend(BaseBackend):
         super().__init__(setup, link)
         self._kafka = kafka
         self._numbers = range(kafka.shards)
-        self._member = KafkaSession(setup, kafka, link, self.health_tracker, self._shards, self._news.send, self._zones)
+        self._agent = RiskAgent(setup, kafka, link, self.health_tracker, self._shards, self._news.send, self._zones)
+        self._session = KafkaSession(setup, kafka, link, self.health_tracker, self._agent)
         self._replicas = [Replica(setup, link, number) for number in self._numbers]
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
@@ -53,7 +55,7 @@ class ClusterBackend(BaseBackend):
         for number in self._numbers if book is None else [shard_of(book, self._kafka.shards)]:
             shard = self._shards.get(number)
             with as_not_ready():
-                view = (shard and shard.figures.view) or await self._replicas[number].ask(Engine.view)
+                view = (shard and shard.snapshot_cache.view) or await self._replicas[number].ask(Engine.view)
             results.append(await self._analyse(work, view))
         return results
 
@@ -66,8 +68,8 @@ class ClusterBackend(BaseBackend):
             if not (parts := [(body, post) for body, post in parts if post.key not in known]):
                 return receipt(decoded, duplicate=True)
             # With more partitions the merge may hold the ticks for seconds, which would stall a posting feed.
-            lone = len(await self._member.tick_ends()) == 1
-            end = await self._member.post(self._kafka.ticks_topic, parts)
+            lone = len(await self._session.tick_ends()) == 1
+            end = await self._session.post(self._kafka.ticks_topic, parts)
             # Ingest would note the key too, but perhaps not before the client asks again.
             key = parts[0][1].key if len(parts) == 1 else None
             duplicate = bool(key and not await chosen_offsets(self._link, [(key, end - 1)]))
@@ -77,8 +79,8 @@ class ClusterBackend(BaseBackend):
     async def _instruct(self, messages: Sequence[Instruction]) -> None:
         with as_not_ready():
             await self._check(messages)
-            parts = instruction_parts(messages, await self._member.tick_ends())
-            end = await self._member.post(self._kafka.events, parts)
+            parts = instruction_parts(messages, await self._session.tick_ends())
+            end = await self._session.post(self._kafka.events, parts)
         await self._applied(self._kafka.events, end, _INSTRUCTIONS_APPLIED_WITHIN)
 
     async def _applied(self, topic: str, end: int, within: float) -> None:
@@ -94,7 +96,7 @@ class ClusterBackend(BaseBackend):
     async def _check(self, messages: Sequence[Instruction]) -> None:
         """A message with a book is for that book's shard to judge. Any other stands if one shard would take it."""
         for message in messages:
-            book, question = getattr(message, "book", None), partial(Engine.refusal, message=message)
+            book, question = getattr(message, "book", None), partial(Engine.refusal, instruction=message)
             for number in [shard_of(book, self._kafka.shards)] if book else self._numbers:
                 if not (reason := await self._refusal(number, question)):
                     break
@@ -105,11 +107,11 @@ class ClusterBackend(BaseBackend):
         """One of several shards cannot refuse what it does not know of, since another may."""
         if self._kafka.shards > 1 and isinstance(message, Acknowledge):
             if not any(status.alert == message.alert for own in await self.analyse(View.limits) for status in own):
-                return f'No limit is in the warning or breach that alert "{message.alert}" began.'
+                return no_such_alert(message.alert)
         elif self._kafka.shards > 1 and isinstance(message, SetLimit):
             books = [book for own in await self.analyse(lambda view: view.book_names) for book in own]
             if not any(matches(book, message.limit.book) for book in books):
-                return f'"{message.limit.book}" matches no book.{did_you_mean(message.limit.book, books)}'
+                return matches_no_book(message.limit.book, books)
         return None
 
     async def _refusal(self, number: int, question: Callable[[Engine], str | None]) -> str | None:
@@ -120,18 +122,18 @@ class ClusterBackend(BaseBackend):
 
     async def _snapshot(self, number: int, fresh: bool) -> Snapshot:
         shard = self._shards.get(number)
-        own = shard and (await shard.figures.fresh() if fresh else shard.figures.latest)
+        own = shard and (await shard.snapshot_cache.fresh() if fresh else shard.snapshot_cache.latest)
         if snapshot := own or await ShardStore(self._link, number).published():
             return snapshot
         raise NotReadyError(f"Shard {number} has no owner yet. The workers of one kafka.group must share one Redis.")
 
     def _lag(self) -> int:
-        return self._member.lag
+        return self._agent.lag
 
     async def _work(self, accept_gap: bool) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._follow_others())
-            await self._member.run(accept_gap=accept_gap)
+            await self._session.run(accept_gap=accept_gap)
 
     async def _follow_others(self) -> None:
         seen: Sequence[Snapshot] = ()

@@ -1,4 +1,4 @@
-"""A cluster's worker as the owner of one shard: merge what ingest sends, apply it, commit."""
+"""The Faust agent. For each shard that this worker owns, it merges ingest's batches, applies them and commits."""
 
 import asyncio
 import logging
@@ -6,6 +6,9 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+
+import faust
+import msgspec
 
 from streamrisk.engine.engine import Engine
 from streamrisk.model.calendar import Calendar
@@ -16,9 +19,9 @@ from streamrisk.notify.dispatch import Zones
 from streamrisk.service.backend import RETRY_AFTER
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
-from streamrisk.store.client import StoreUnreachableError
+from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.commit import FencedError
-from streamrisk.stream.batches import Batch
+from streamrisk.stream.batches import Batch, decode_batch
 from streamrisk.stream.merge.buffer import GapError
 from streamrisk.stream.merge.merger import MergedBatch, Merger
 
@@ -30,8 +33,68 @@ _REPUBLISH_AFTER = 3.0
 _YIELD_FOR = 3.0
 
 
+class RiskAgent:
+    """Keeps `shards` to those that Kafka has assigned to this worker.
+
+    Each shard has a task of its own. So one shard's commit does not hold up another's, the batches that arrive during
+    a commit share the next, and a shard keeps its state when the Faust app is made anew after an outage of Kafka.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        kafka: KafkaSettings,
+        link: StoreClient,
+        health_tracker: HealthTracker,
+        shards: dict[int, Shard],
+        on_snapshot: Callable[[], None],
+        zones: Zones,
+    ) -> None:
+        self.tasks = asyncio.TaskGroup()
+        self.has_joined = False
+        self._setup, self._kafka, self._health_tracker = setup, kafka, health_tracker
+        self._shards, self._zones = shards, zones
+        self._new_shard = partial(Shard, setup, link, health_tracker=health_tracker, on_snapshot=on_snapshot)
+        self._runners: dict[int, tuple[ShardRunner, asyncio.Task[None]]] = {}
+        self._is_assigned = False
+
+    @property
+    def lag(self) -> int:
+        return max((runner.lag for runner, _ in self._runners.values()), default=0)
+
+    async def consume(self, stream: faust.StreamT[bytes]) -> None:
+        """Faust acknowledges a batch when it hands it over. That is safe: a shard that loses one asks for it again."""
+        async for event in stream.events():
+            message = event.message
+            if message.partition in self._runners:
+                with suppress(msgspec.DecodeError, UnicodeDecodeError):  # not ours, or of another version
+                    epoch, batch = (message.key or b"").decode(), decode_batch(message.value or b"")
+                    self._runners[message.partition][0].receive(epoch, batch)
+
+    def revoke(self) -> None:
+        self._is_assigned = False
+
+    def assign(self, shards: set[int]) -> None:
+        if shards != self._runners.keys() or not self.has_joined:
+            logger.info("This worker owns the shards %s of %d.", sorted(shards), self._kafka.shards)
+        self._is_assigned = self.has_joined = True
+        for number in self._runners.keys() - shards:
+            runner, task = self._runners.pop(number)
+            task.cancel()
+            del self._shards[number]
+            self._health_tracker.clear(runner.subject)
+        for number in shards - self._runners.keys():
+            shard = self._shards[number] = self._new_shard(number)
+            runner = ShardRunner(self._setup, self._kafka, shard, self._health_tracker, self._may_claim)
+            self._runners[number] = (runner, self.tasks.create_task(runner.run(self._zones)))
+        self._health_tracker.clear("start")
+
+    def _may_claim(self) -> bool:
+        return self._is_assigned and not self._health_tracker.problem("kafka")
+
+
 class ShardRunner:
-    """`may_claim` says whether Kafka, as far as this worker can tell, still has the shard assigned to it."""
+    """One shard's loop. `may_claim` says whether, as far as this worker can tell, the shard is still its own."""
 
     def __init__(
         self,
@@ -62,7 +125,7 @@ class ShardRunner:
         while True:
             try:
                 async with asyncio.TaskGroup() as group:
-                    group.create_task(self.shard.figures.keep_up())
+                    group.create_task(self.shard.snapshot_cache.keep_up())
                     group.create_task(self._publish())
                     await self._own(group, zones)
             except* FencedError:
@@ -113,16 +176,16 @@ class ShardRunner:
                 if merger.is_idle(time.time()):
                     await self.shard.idle(waited)
 
-    def _apply(self, release: MergedBatch, monitor: Engine) -> None:
+    def _apply(self, release: MergedBatch, engine: Engine) -> None:
         if release.counts:
-            monitor.set_aside(release.letters, release.counts)
+            engine.set_aside(release.letters, release.counts)
         for event in release.events:
-            self.shard.feed(monitor, event)
+            self.shard.apply(engine, event)
 
     async def _publish(self) -> None:
         published, when = None, 0.0
         while self._shared_store:
-            snapshot = self.shard.figures.latest
+            snapshot = self.shard.snapshot_cache.latest
             if snapshot and (snapshot is not published or time.monotonic() - when >= _REPUBLISH_AFTER):
                 with suppress(FencedError, StoreUnreachableError):  # the next commit meets them too
                     await self.shard.store.publish(self.shard.epoch, snapshot)

@@ -32,7 +32,7 @@ def shard_count(setup: Setup) -> int:
     return setup.settings.kafka.shards if setup.settings.kafka else 1
 
 
-def monitor_of(setup: Setup, stored: Stored, shard: int, shards: int) -> Engine:
+def engine_of(setup: Setup, stored: Stored, shard: int, shards: int) -> Engine:
     owns = (lambda book: shard_of(book, shards) == shard) if shards > 1 else None
     return Engine(setup, stored or None, owns=owns)
 
@@ -55,7 +55,7 @@ async def _read_store(setup: Setup, logs: Collection[str]) -> LiveRecord:
         shards = int((await read_meta(link))["shards"])
         states = [(await ShardStore(link, shard).load())[1] for shard in range(shards)]
         rows = {log: await _whole_log(link, log) for log in logs}
-    return LiveRecord([monitor_of(setup, state, shard, shards).view() for shard, state in enumerate(states)], rows)
+    return LiveRecord([engine_of(setup, state, shard, shards).view() for shard, state in enumerate(states)], rows)
 
 
 async def _whole_log(link: StoreClient, log: str) -> list[bytes]:
@@ -71,10 +71,10 @@ class Replica:
     """A copy of a shard that another worker owns. It is made again from the store when it is asked and out of date."""
 
     def __init__(self, setup: Setup, link: StoreClient, shard: int) -> None:
-        self._make = partial(monitor_of, setup, shard=shard, shards=shard_count(setup))
+        self._make = partial(engine_of, setup, shard=shard, shards=shard_count(setup))
         self._store = ShardStore(link, shard)
         self._in_use = asyncio.Lock()
-        self._monitor: Engine | None = None
+        self._engine: Engine | None = None
         self._commit = 0
         self._made = 0.0
 
@@ -82,10 +82,10 @@ class Replica:
         """A copy made up to `max_age` seconds before the call will do."""
         oldest = time.monotonic() - max_age
         async with self._in_use:
-            if self._monitor is None or (self._made < oldest and (await self._store.head()).commit != self._commit):
+            if self._engine is None or (self._made < oldest and (await self._store.head()).commit != self._commit):
                 made = time.monotonic()
                 commit, stored = await self._store.load()
                 if not commit:
                     raise ConnectionError("A shard has not started yet.")
-                self._monitor, self._commit, self._made = await asyncio.to_thread(self._make, stored), commit, made
-            return await asyncio.to_thread(question, self._monitor)
+                self._engine, self._commit, self._made = await asyncio.to_thread(self._make, stored), commit, made
+            return await asyncio.to_thread(question, self._engine)

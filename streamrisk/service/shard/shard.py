@@ -4,13 +4,10 @@ import asyncio
 import itertools
 import logging
 import threading
-import time
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
-
-import numpy as np
 
 from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
@@ -20,22 +17,20 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.times import SECOND, duration
 from streamrisk.notify.dispatch import Zones, deliver
 from streamrisk.service.health import HealthTracker
-from streamrisk.service.shard.replica import monitor_of, shard_count
+from streamrisk.service.shard.future_ticks import without_future_ticks
+from streamrisk.service.shard.replica import engine_of, shard_count
 from streamrisk.service.shard.snapshots import SnapshotCache
 from streamrisk.store.client import StoreClient
 from streamrisk.store.commit import FencedError
 from streamrisk.store.logs import StoredOutbox
 from streamrisk.store.meta import initialise_store
 from streamrisk.store.shards import Commit, Offsets, ShardHead, ShardStore
-from streamrisk.wire.json_ticks import dead_letter
-from streamrisk.wire.out import encode_ticks
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 # Seconds between an idle feed's steps of the clock.
 IDLE_STEP = 0.5
-_FUTURE_LETTERS = 100
 
 
 class Shard:
@@ -51,7 +46,7 @@ class Shard:
     ) -> None:
         self.index = index
         self.store = ShardStore(link, index, shared=shard_count(setup) > 1)
-        self.figures = SnapshotCache(on_snapshot)
+        self.snapshot_cache = SnapshotCache(on_snapshot)
         self.epoch = ""
         self.commits = 0
         self.last_vital = 0  # the last commit that did more than move an idle clock
@@ -59,7 +54,7 @@ class Shard:
         self._link = link
         self._health_tracker = health_tracker
         self._max_skew = duration(setup.settings.feed.max_skew)
-        self._monitor: Engine | None = None
+        self._engine: Engine | None = None
         self._turn = threading.Lock()
         self._warned = False
         self._rejections: set[str] = set()  # the reasons that the log has mentioned
@@ -69,7 +64,7 @@ class Shard:
 
     @property
     def is_recovered(self) -> bool:
-        return self._monitor is not None
+        return self._engine is not None
 
     def claimed(self, head: ShardHead) -> bool:
         """Whether the last claim on the store was one of this object's."""
@@ -81,16 +76,16 @@ class Shard:
         await initialise_store(self._link, self._setup.settings)
         before = await self.store.head()
         head = await self.store.claim(self.epoch)
-        if self._monitor is None or head.commit != self.commits or not self.claimed(before):
-            self._monitor = None
+        if self._engine is None or head.commit != self.commits or not self.claimed(before):
+            self._engine = None
             self.commits, stored = await self.store.load()
             self._quiet = 0
-            monitor = await asyncio.to_thread(monitor_of, self._setup, stored, self.index, shard_count(self._setup))
-            for warning in () if self._warned else monitor.warnings:
+            engine = await asyncio.to_thread(engine_of, self._setup, stored, self.index, shard_count(self._setup))
+            for warning in () if self._warned else engine.warnings:
                 logger.warning("%s", warning)
-            self._monitor, self._warned = monitor, True
+            self._engine, self._warned = engine, True
             await self.step(lambda _: None)
-            await self.figures.fresh()
+            await self.snapshot_cache.fresh()
         return head
 
     async def step(
@@ -111,10 +106,10 @@ class Shard:
                 self.commits = commit.number
                 self.last_vital = commit.number if records or not idle else self.last_vital
                 self._health_tracker.committed(arrived)
-                self.figures.show(view)
+                self.snapshot_cache.show(view)
                 self._mention_rejections(records)
         except BaseException:
-            self._monitor = None
+            self._engine = None
             raise
         return result
 
@@ -132,35 +127,32 @@ class Shard:
 
     async def ask(self, question: Callable[[Engine], T]) -> T:
         """Off the event loop, one at a time. Only `step` may change the monitor."""
-        monitor = self._monitor
-        assert monitor is not None, "a shard is recovered before it is used"
+        engine = self._engine
+        assert engine is not None, "a shard is recovered before it is used"
 
         def in_turn() -> T:
             with self._turn:
-                return question(monitor)
+                return question(engine)
 
         return await asyncio.to_thread(in_turn)
 
     def forget(self) -> None:
         """Another may own the shard by now, so its figures are no longer this worker's to give."""
-        self._monitor = None
-        self.figures.withdraw()
+        self._engine = None
+        self.snapshot_cache.withdraw()
 
-    def feed(self, monitor: Engine, event: Event) -> None:
-        """For use inside `step`. Sets aside ticks that are ahead of the wall clock."""
-        if isinstance(event, Ticks) and len(event):
-            ahead = event.timestamps > time.time_ns() + self._max_skew
-            if future := int(ahead.sum()):
-                monitor.set_aside(_future_letters(event[np.flatnonzero(ahead)[:_FUTURE_LETTERS]]), {"future": future})
-                event = event[~ahead]
+    def apply(self, engine: Engine, event: Event) -> None:
+        """For use inside `step`."""
+        if isinstance(event, Ticks):
+            event = without_future_ticks(engine, event, self._max_skew)
             self._quiet = 0 if len(event) else self._quiet
-        monitor.apply(event)
+        engine.apply(event)
 
     async def idle(self, seconds: float) -> None:
         """Only time in which the feed was seen to be quiet counts, so an outage of ours never closes a bar."""
         self._quiet += round(min(seconds, 4 * IDLE_STEP) * SECOND)
         idled = FeedIdled(self._quiet)
-        await self.step(lambda monitor: monitor.apply(idled), idle=True)
+        await self.step(lambda engine: engine.apply(idled), idle=True)
 
     async def verify(self) -> None:
         """Raises `FencedError` if the store has lost a commit, or has been claimed by another."""
@@ -175,12 +167,7 @@ class Shard:
             await deliver(self._setup.settings, outbox, self._health_tracker.counters, zones)
 
 
-def _work_and_drain(work: Callable[[Engine], T], monitor: Engine) -> tuple[T, list[LogRecord], Writes, View]:
-    result = work(monitor)
-    changes = monitor.drain()
-    return result, changes.records, changes.writes, monitor.view()
-
-
-def _future_letters(ticks: Ticks) -> list[DeadLetter]:
-    detail = "Its time is ahead of this machine's clock by more than feed.max_skew."
-    return [dead_letter("future", detail, payload) for payload in encode_ticks(ticks)]
+def _work_and_drain(work: Callable[[Engine], T], engine: Engine) -> tuple[T, list[LogRecord], Writes, View]:
+    result = work(engine)
+    changes = engine.drain()
+    return result, changes.records, changes.writes, engine.view()

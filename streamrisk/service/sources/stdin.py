@@ -4,64 +4,72 @@ import asyncio
 import os
 import sys
 import threading
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from functools import partial
 from itertools import groupby
 from typing import get_args
+from zoneinfo import ZoneInfo
 
 import msgspec
 
 from streamrisk.model.events import Event, Instruction
 from streamrisk.model.records import DeadLetter
-from streamrisk.service.standalone import StandaloneBackend
-from streamrisk.wire.json_ticks import TickDecoder, dead_letter, decode_instructions, localised
+from streamrisk.model.settings import Settings
+from streamrisk.service.sources.source import TickSink, TickSource
+from streamrisk.wire.codec import dead_letter
+from streamrisk.wire.instructions import decode_instructions, localised
+from streamrisk.wire.json_ticks import JsonTickDecoder
+from streamrisk.wire.timestamps import message_zone
 
 _READ_AT_ONCE = 2**17
 _READS_AHEAD = 64
 _TAGS = [kind.__struct_config__.tag for kind in get_args(Instruction)]
+_Decoded = tuple[list[Event], list[DeadLetter]]
 
 
 class _Tagged(msgspec.Struct):
     type: str = ""
 
 
-def is_piped() -> bool:
-    """A terminal is left alone: reading it would stop a monitor that runs in the background."""
+def stdin_sources(settings: Settings) -> list[TickSource]:
+    """A terminal is not read, because that would stop a monitor that runs in the background."""
     try:
-        return sys.stdin is not None and not os.isatty(sys.stdin.fileno())
+        return [_read_lines] if sys.stdin is not None and not os.isatty(sys.stdin.fileno()) else []
     except (OSError, ValueError):
-        return False
+        return []
 
 
-async def follow_input(runtime: StandaloneBackend) -> None:
+async def _read_lines(sink: TickSink) -> None:
     """Returns at the end of the input, and the monitor goes on."""
-    longest = runtime.setup.settings.server.max_body
+    settings = sink.setup.settings
+    longest, decode = settings.server.max_body, partial(_decode, JsonTickDecoder(settings), message_zone(settings))
     rest, skipping = b"", False
     async for block in _blocks(sys.stdin.fileno()):
         *lines, rest = (rest + block).split(b"\n")
         if skipping and lines:
             lines, skipping = lines[1:], False
-        await _submit(runtime, lines)
+        await _submit(sink, decode, lines)
         if len(rest) > longest and not skipping:
-            await runtime.submit(letters=[dead_letter("malformed", f"The line is over {longest:,} bytes.", rest)])
+            await sink.submit(letters=[dead_letter("malformed", f"The line is over {longest:,} bytes.", rest)])
             skipping = True
         rest = b"" if skipping else rest
-    await _submit(runtime, [rest])
+    await _submit(sink, decode, [rest])
 
 
-async def _submit(runtime: StandaloneBackend, lines: list[bytes]) -> None:
-    events, letters = await asyncio.to_thread(_decode, lines, runtime.decoder)
+async def _submit(sink: TickSink, decode: Callable[[list[bytes]], _Decoded], lines: list[bytes]) -> None:
+    events, letters = await asyncio.to_thread(decode, lines)
     if events or letters:
-        await runtime.submit(*events, letters=letters)
+        await sink.submit(*events, letters=letters)
 
 
-def _decode(lines: list[bytes], decoder: TickDecoder) -> tuple[list[Event], list[DeadLetter]]:
+def _decode(decoder: JsonTickDecoder, zone: ZoneInfo, lines: list[bytes]) -> _Decoded:
     events: list[Event] = []
     letters: list[DeadLetter] = []
     for instructions, run in groupby(filter(bytes.strip, lines), _is_instruction):
         if instructions:
             messages, rejected = decode_instructions(b"\n".join(run))
-            events += [localised(message, decoder.zone) for message in messages]
+            events += [localised(message, zone) for message in messages]
             letters += rejected
         else:
             decoded = decoder.decode(list(run))

@@ -12,11 +12,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from streamrisk.model.events import Decision, Dividend, Instruction, Split
+from streamrisk.model.events import CorporateAction, Decision, Instruction
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.times import MIN_TIME, NEVER, to_nanos
 from streamrisk.stream.batches import BATCH_BYTES, ROW, Chunk, Rejects, SequencedInstruction
-from streamrisk.wire.json_ticks import TickDecoder, dead_letter, decode_instructions, localised
+from streamrisk.wire.codec import TickDecoder, dead_letter
+from streamrisk.wire.instructions import decode_instructions, localised
 
 POST_HEADER = "streamrisk-post"
 MAX_EVENT_BYTES = BATCH_BYTES
@@ -91,7 +92,7 @@ def _due(message: Instruction, sent: int) -> int:
     if message.timestamp is None or isinstance(message, Decision):
         return sent
     # The engine keeps a corporate action until its time, so it need not hold up the instructions behind it.
-    return MIN_TIME if isinstance(message, Split | Dividend) else to_nanos(message.timestamp)
+    return MIN_TIME if isinstance(message, CorporateAction) else to_nanos(message.timestamp)
 
 
 def _rejects(letters: Iterable[tuple[int, DeadLetter]]) -> list[Rejects]:

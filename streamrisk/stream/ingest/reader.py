@@ -15,13 +15,15 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRebalanceListen
 from aiokafka.errors import IllegalStateError, OffsetOutOfRangeError
 
 from streamrisk.model.connections import KafkaSettings
+from streamrisk.model.settings import Settings
 from streamrisk.model.times import duration
 from streamrisk.stream.admin import FAILURES, MAX_BATCH_BYTES, METADATA_AGE_MS, OffsetReader, started
 from streamrisk.stream.batches import START, Batch, Chunk, SourceOffset, encode_batches, source_name
 from streamrisk.stream.ingest.cursor import PartitionCursor, check_continuity
 from streamrisk.stream.ingest.decode import KafkaRecord, posts_in, with_instructions, with_ticks
 from streamrisk.wire.credentials import kafka_options
-from streamrisk.wire.json_ticks import TickDecoder
+from streamrisk.wire.registry import CODECS
+from streamrisk.wire.timestamps import message_zone
 
 _SURVEY_EVERY = 0.1
 _ACKNOWLEDGE_EVERY = 1.0
@@ -47,7 +49,7 @@ class ShardProgress(Protocol):
 class IngestHost(Protocol):
     """What ingest needs of the store and of the worker. The coroutines raise `ConnectionError` in an outage."""
 
-    async def standings(self) -> Sequence[ShardProgress]: ...
+    async def progress(self) -> Sequence[ShardProgress]: ...
 
     async def chosen(self, uses: Sequence[tuple[str, int]]) -> set[int]:
         """Of (idempotency key, offset) pairs, the offsets that count."""
@@ -59,11 +61,12 @@ class IngestHost(Protocol):
 
 
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, kafka: KafkaSettings, decoder: TickDecoder, bounds: OffsetReader, ledger: IngestHost) -> None:
+    def __init__(self, kafka: KafkaSettings, settings: Settings, offset_reader: OffsetReader, host: IngestHost) -> None:
         self._kafka = kafka
-        self._decoder = decoder
-        self._bounds = bounds
-        self._ledger = ledger
+        self._decoder = CODECS[kafka.format].decoder(settings, kafka)
+        self._zone = message_zone(settings)
+        self._offset_reader = offset_reader
+        self._host = host
         options, lease = kafka_options(kafka), duration(kafka.lease) // 1_000_000
         self._consumer = AIOKafkaConsumer(
             **options,
@@ -80,7 +83,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._producer = AIOKafkaProducer(**options, acks=1, max_request_size=MAX_BATCH_BYTES)
         self._assigned: list[TopicPartition] | None = None
         self._sources: dict[TopicPartition, PartitionCursor] | None = None  # None until reading has resumed
-        self._standings: Sequence[ShardProgress] = ()
+        self._progress: Sequence[ShardProgress] = ()
         self._epochs: list[str] = []
         self._surveyed = False
 
@@ -109,15 +112,15 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     await asyncio.sleep(_SURVEY_EVERY)
 
     def _applied(self, partition: TopicPartition) -> list[SourceOffset]:
-        return [standing.offsets.get(source_name(*partition), START) for standing in self._standings]
+        return [shard.offsets.get(source_name(*partition), START) for shard in self._progress]
 
     async def _survey(self) -> None:
         while True:
             with suppress(*FAILURES):  # the worker's own probes report an outage
-                self._standings = await self._ledger.standings()
+                self._progress = await self._host.progress()
                 if sources := self._sources:
                     asked = time.time()
-                    for partition, end in (await self._bounds.ends(list(sources))).items():
+                    for partition, end in (await self._offset_reader.ends(list(sources))).items():
                         sources[partition].saw_end(end, asked, time.time())
                     self._surveyed = True
             await asyncio.sleep(_SURVEY_EVERY)
@@ -134,11 +137,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     told = offsets
 
     async def _resume(self, assigned: list[TopicPartition]) -> None:
-        self._standings = await self._ledger.standings()
+        self._progress = await self._host.progress()
         applied = {partition: self._applied(partition) for partition in assigned}
-        epochs = [standing.epoch for standing in self._standings]
+        epochs = [shard.epoch for shard in self._progress]
         asked = time.time()
-        firsts, ends = await self._bounds.firsts(assigned), await self._bounds.ends(assigned)
+        firsts, ends = await self._offset_reader.firsts(assigned), await self._offset_reader.ends(assigned)
         sources = {}
         for partition in assigned:
             first, end = firsts[partition], ends[partition]
@@ -151,11 +154,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             self._sources, self._epochs, self._surveyed = sources, epochs, True
 
     async def _read(self) -> None:
-        if self._assigned is not None and (self._sources is None or self._epochs != [s.epoch for s in self._standings]):
+        if self._assigned is not None and (self._sources is None or self._epochs != [s.epoch for s in self._progress]):
             self._sources = None
             await self._resume(self._assigned)
         if (sources := self._sources) is not None:
-            self._ledger.ingesting()
+            self._host.ingesting()
             self._throttle(sources)
         fetched = await self._consumer.getmany(timeout_ms=50, max_records=_RECORDS_A_FETCH)
         if sources is None or sources is not self._sources:
@@ -168,7 +171,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             await self._send(chunks)
 
     def _throttle(self, sources: dict[TopicPartition, PartitionCursor]) -> None:
-        share = _IN_FLIGHT // len(self._bounds.partitions(self._kafka.ticks_topic))
+        share = _IN_FLIGHT // len(self._offset_reader.partitions(self._kafka.ticks_topic))
         most = min(max(share, _LEAST_IN_FLIGHT), _MOST_IN_FLIGHT)
         paused = self._consumer.paused()
         for partition, source in sources.items():
@@ -182,11 +185,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             return chunk
         posts = posts_in(records)
         if source.topic == self._kafka.events:
-            ends = await self._bounds.ends_of(self._kafka.ticks_topic)
-            decode = partial(with_instructions, chunk, records, posts, ends, self._decoder.zone)
+            ends = await self._offset_reader.ends_of(self._kafka.ticks_topic)
+            decode = partial(with_instructions, chunk, records, posts, ends, self._zone)
         else:
             if uses := [(post.key, offset) for offset, post in posts.items() if post.key]:
-                repeats = {offset for _, offset in uses} - await self._ledger.chosen(uses)
+                repeats = {offset for _, offset in uses} - await self._host.chosen(uses)
                 records = [record for record in records if record.offset not in repeats]
                 posts = {offset: post for offset, post in posts.items() if offset not in repeats}
             decode = partial(with_ticks, chunk, records, posts, self._decoder)
@@ -195,16 +198,18 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         if chunk.start[1]:
             chunk = chunk.between(chunk.start, chunk.stop)
         source.count(chunk)
-        self._ledger.received(len(chunk.rows))
+        self._host.received(len(chunk.rows))
         return chunk
 
     async def _send(self, chunks: list[Chunk]) -> None:
         partitions = {
-            topic: len(self._bounds.partitions(topic)) for topic in (self._kafka.ticks_topic, self._kafka.events)
+            topic: len(self._offset_reader.partitions(topic)) for topic in (self._kafka.ticks_topic, self._kafka.events)
         }
         for chunk in chunks:  # a partition that has just been added
             partitions[chunk.topic] = max(partitions[chunk.topic], chunk.partition + 1)
-        instructions = await self._bounds.ends_of(self._kafka.events) if any(chunk.packed for chunk in chunks) else []
+        instructions = (
+            await self._offset_reader.ends_of(self._kafka.events) if any(chunk.packed for chunk in chunks) else []
+        )
         receipts = [
             await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard)
             for packed in encode_batches(Batch(partitions, instructions, chunks))

@@ -50,58 +50,62 @@ class Merger:
         self._offsets = dict(offsets)
         self._ticks: list[PartitionBuffer] = []
         self._events: list[PartitionBuffer] = []
-        self._lanes = {kafka.ticks_topic: self._ticks, kafka.events: self._events}
+        self._buffers = {kafka.ticks_topic: self._ticks, kafka.events: self._events}
         self._now = 0.0
         self._released = MIN_TIME
         self._close = (MIN_TIME, MIN_TIME)  # an instant, and the close of its bar
 
     def add(self, batch: Batch) -> None:
         """Raises `GapError` if a batch before this one is missing."""
-        for topic, lanes in self._lanes.items():
-            for partition in range(len(lanes), batch.partitions.get(topic, 0)):
-                lanes.append(PartitionBuffer(self._offsets.get(source_name(topic, partition), START), self._max_skew))
-        for lane, end in zip(self._events, batch.instructions, strict=False):
-            lane.awaited = max(lane.awaited, end)
+        for topic, buffers in self._buffers.items():
+            for partition in range(len(buffers), batch.partitions.get(topic, 0)):
+                buffers.append(PartitionBuffer(self._offsets.get(source_name(topic, partition), START), self._max_skew))
+        for buffer, end in zip(self._events, batch.instructions, strict=False):
+            buffer.awaited = max(buffer.awaited, end)
         for chunk in batch.chunks:
-            if chunk.topic in self._lanes:
-                self._lanes[chunk.topic][chunk.partition].add(chunk)
+            if chunk.topic in self._buffers:
+                self._buffers[chunk.topic][chunk.partition].add(chunk)
                 self._now = max(self._now, chunk.arrived)
 
     def release(self) -> MergedBatch:
         release = MergedBatch()
-        for lane in self._ticks:
-            lane.arrange(self._patience)
+        for buffer in self._ticks:
+            buffer.arrange(self._patience)
         # No tick overtakes an instruction that was sent before it and is still on its way.
-        while self._ticks and all(lane.instructions or lane.received[0] >= lane.awaited for lane in self._events):
-            waiting = [lane.instructions for lane in self._events if lane.instructions]
+        while self._ticks and all(
+            buffer.instructions or buffer.received[0] >= buffer.awaited for buffer in self._events
+        ):
+            waiting = [buffer.instructions for buffer in self._events if buffer.instructions]
             first = min(waiting, key=lambda instructions: instructions[0].due, default=None)
             if not self._release_up_to(first[0] if first else None, release) or not first:
                 break
             release.events.append(first.popleft().message)
-        for topic, lanes in self._lanes.items():
-            for partition, lane in enumerate(lanes):
-                for rejects in lane.take_rejects():
+        for topic, buffers in self._buffers.items():
+            for partition, buffer in enumerate(buffers):
+                for rejects in buffer.take_rejects():
                     release.letters += rejects.letters
                     release.counts.update(rejects.counts)
-                if lane.applied != self._offsets.get(name := source_name(topic, partition), START):
-                    release.offsets[name] = lane.applied
+                if buffer.applied != self._offsets.get(name := source_name(topic, partition), START):
+                    release.offsets[name] = buffer.applied
         self._offsets |= release.offsets
         return release
 
     @property
     def lag(self) -> int:
         """Messages that are known of and not yet released."""
-        return sum(lane.behind + lane.received[0] - lane.applied[0] for lane in self._ticks + self._events)
+        return sum(buffer.behind + buffer.received[0] - buffer.applied[0] for buffer in self._ticks + self._events)
 
     def is_idle(self, now: float) -> bool:
         """Whether every source has just been seen at its end, with nothing left to release."""
-        lanes = self._ticks + self._events
-        return bool(lanes) and all(lane.applied == lane.received and lane.complete >= now - _FRESH for lane in lanes)
+        buffers = self._ticks + self._events
+        return bool(buffers) and all(
+            buffer.applied == buffer.received and buffer.complete >= now - _FRESH for buffer in buffers
+        )
 
     def _release_up_to(self, instruction: SequencedInstruction | None, release: MergedBatch) -> bool:
         """Releases the ticks that may leave ahead of `instruction`, and says whether it may follow them."""
         lone = len(self._ticks) == 1
-        settled = [len(lane.rows) if lone else lane.settled(self._patience) for lane in self._ticks]
+        settled = [len(buffer.rows) if lone else buffer.settled(self._patience) for buffer in self._ticks]
         horizon = self._horizon(settled)
         counts = np.array(settled) if lone else np.minimum(settled, self._counts(horizon))
         due = False
@@ -117,28 +121,31 @@ class Merger:
     def _counts(self, cut: Watermark) -> list[int]:
         time, last = cut
         return [
-            int(lane.keys.searchsorted(time, "right" if i <= last else "left")) for i, lane in enumerate(self._ticks)
+            int(buffer.keys.searchsorted(time, "right" if i <= last else "left"))
+            for i, buffer in enumerate(self._ticks)
         ]
 
     def _horizon(self, settled: list[int]) -> Watermark:
         """The point that no partition is expected to put a tick before."""
         cuts = []
-        for number, lane in enumerate(self._ticks):
-            cut = (lane.watermark(settled[number]), number)
-            if lane.quiet_for(self._patience):
-                cut = max(cut, (self._latest_arrived_by(lane.complete - self._patience), _ALL))
-            if lane.quiet_for(self._idle_after) and lane.complete >= self._now - _FRESH:
+        for number, buffer in enumerate(self._ticks):
+            cut = (buffer.watermark(settled[number]), number)
+            if buffer.quiet_for(self._patience):
+                cut = max(cut, (self._latest_arrived_by(buffer.complete - self._patience), _ALL))
+            if buffer.quiet_for(self._idle_after) and buffer.complete >= self._now - _FRESH:
                 cut = max(cut, (self._live_until(), _ALL))
             cuts.append(cut)
         return min(cuts)
 
     def _latest_arrived_by(self, moment: float) -> int:
-        counts = [(lane, int(lane.arrived.searchsorted(moment, "right"))) for lane in self._ticks if len(lane.rows)]
-        return max((int(lane.keys[count - 1]) for lane, count in counts if count), default=MIN_TIME)
+        counts = [
+            (buffer, int(buffer.arrived.searchsorted(moment, "right"))) for buffer in self._ticks if len(buffer.rows)
+        ]
+        return max((int(buffer.keys[count - 1]) for buffer, count in counts if count), default=MIN_TIME)
 
     def _live_until(self) -> int:
         """How far a live feed may go without waiting for quiet partitions: to the close of the present bar."""
-        heads = [(int(lane.keys[0]), lane.arrived[0]) for lane in self._ticks if len(lane.rows)]
+        heads = [(int(buffer.keys[0]), buffer.arrived[0]) for buffer in self._ticks if len(buffer.rows)]
         if not heads or any(arrived - key / SECOND > self._patience for key, arrived in heads):
             return MIN_TIME
         instant = max(self._released, min(heads)[0] - 7 * DAY)
@@ -149,9 +156,9 @@ class Merger:
     def _barrier(self, after: list[int]) -> list[int] | None:
         """The ticks up to the last that was on the topic before an instruction. None while some are on their way."""
         pairs = list(zip(self._ticks, after, strict=False))
-        if any(lane.received < (offset, 0) for lane, offset in pairs):
+        if any(buffer.received < (offset, 0) for buffer, offset in pairs):
             return None
-        before = [int(lane.rows["offset"].searchsorted(offset)) for lane, offset in pairs]
+        before = [int(buffer.rows["offset"].searchsorted(offset)) for buffer, offset in pairs]
         cuts = [(int(self._ticks[i].keys[count - 1]), i) for i, count in enumerate(before) if count]
         if not cuts:
             return [0] * len(self._ticks)
@@ -160,13 +167,13 @@ class Merger:
         return counts
 
     def _take(self, counts: list[int], release: MergedBatch) -> None:
-        giving = [(lane, count) for lane, count in zip(self._ticks, counts, strict=True) if count]
+        giving = [(buffer, count) for buffer, count in zip(self._ticks, counts, strict=True) if count]
         if not giving:
             return
-        keys = np.concatenate([lane.keys[:count] for lane, count in giving])
-        oldest = min(float(lane.arrived[0]) for lane, _ in giving)
+        keys = np.concatenate([buffer.keys[:count] for buffer, count in giving])
+        oldest = min(float(buffer.arrived[0]) for buffer, _ in giving)
         release.arrived = min(oldest, release.arrived or oldest)
         self._released = int(keys.max())
-        symbols, rows = join([(lane.symbols, lane.take(count)) for lane, count in giving])
+        symbols, rows = join([(buffer.symbols, buffer.take(count)) for buffer, count in giving])
         order = np.argsort(keys, kind="stable")
         release.events.append(Ticks(symbols, rows["code"][order], rows["timestamp"][order], rows["price"][order]))

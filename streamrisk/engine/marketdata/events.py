@@ -1,0 +1,41 @@
+"""What the sequencer yields. The engine handles each event before the sequencer goes on."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamrisk.engine.marketdata.quality import Tick
+from streamrisk.model.events import Instruction, Ticks
+
+
+class TicksAccepted(NamedTuple):
+    """Of the ticks from `start` up to `stop`, those whose verdict is a symbol's number have changed its price."""
+
+    ticks: Ticks
+    verdicts: NDArray[np.int32]
+    start: int
+    stop: int
+
+
+class PriceEstablished(NamedTuple):
+    """In place of `TicksAccepted`, for a symbol's first price or one that crosses zero. Either can change the model."""
+
+    tick: Tick
+
+
+class BarClosed(NamedTuple):
+    close: int
+
+
+class InstructionDue(NamedTuple):
+    instruction: Instruction
+
+
+class TimeReached(NamedTuple):
+    now: int
+
+
+MarketEvent = TicksAccepted | PriceEstablished | BarClosed | InstructionDue | TimeReached
+MarketEvents = Iterator[MarketEvent]

@@ -1,0 +1,46 @@
+"""A history of closing prices, prepared for calculation."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamrisk.model.history import History
+from streamrisk.risk.market.window import Window
+
+
+@dataclass(frozen=True)
+class FullHistory:
+    """The whole history's bars, for scenarios that lie outside the window."""
+
+    columns: Mapping[str, int]
+    window: Window
+
+
+class FilledHistory:
+    """A history with prices carried over gaps, and without the bars in which none of `needed` has a price."""
+
+    def __init__(self, history: History, needed: Iterable[str]) -> None:
+        self.symbols = history.symbols
+        self.columns = {symbol: column for column, symbol in enumerate(history.symbols)}
+        prices, known = history.prices, np.isfinite(history.prices)
+        if not known.all():
+            latest = np.maximum.accumulate(np.where(known, np.arange(len(history))[:, None], 0), axis=0)
+            prices = np.take_along_axis(np.where(known, prices, np.nan), latest, axis=0)
+        wanted = [self.columns[symbol] for symbol in needed if symbol in self.columns]
+        kept = (known[:, wanted] if wanted else known).any(axis=1)
+        self.closes, self.prices = history.closes[kept], np.ascontiguousarray(prices[kept], np.float64)
+
+    def __len__(self) -> int:
+        return len(self.closes)
+
+    def window(self, end: int, bars: int) -> Window:
+        """The returns of at most `bars` bars before row `end`."""
+        start = max(1, end - bars)
+        end = max(start, end)
+        return Window.between(self.closes[start:end], self.prices[start - 1 : end - 1], self.prices[start:end])
+
+    @cached_property
+    def full(self) -> FullHistory:
+        return FullHistory(self.columns, self.window(len(self), len(self)))

@@ -1,0 +1,86 @@
+"""The table of the figures that a limit can be set on. docs/extending.md says how to add one.
+
+VaR, ES and stress losses are read from scenarios. Every other measure aggregates one amount over a book's positions.
+The fast path and the calculations from scratch both do that with `accumulate` and `aggregated`.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.limits import Measure
+from streamrisk.risk.instruments.tables import EXPOSURE, GAIN
+from streamrisk.risk.jit import entry_kernel, llvm_inline
+from streamrisk.risk.portfolio.valuation import Valuation
+
+# Where a figure comes from. The first two are also the places of VaR and ES in an estimator's result.
+VAR, ES, NEGATED_SUM, SUM_OF_SIZES, SIZE_OF_SUM, LARGEST_SIZE = range(6)
+
+# The sum of some amounts, the sum of their sizes, and the largest size.
+Totals = tuple[float, float, float]
+
+
+class MeasureSpec(NamedTuple):
+    figure: int
+    component: int = -1  # the kind of per-unit amount that is aggregated
+
+
+MEASURES: Mapping[Measure, MeasureSpec] = {
+    "var": MeasureSpec(VAR),
+    "es": MeasureSpec(ES),
+    "stress": MeasureSpec(VAR),  # of a set of one scenario
+    "loss": MeasureSpec(NEGATED_SUM, GAIN),
+    "gross": MeasureSpec(SUM_OF_SIZES, EXPOSURE),
+    "net": MeasureSpec(SIZE_OF_SUM, EXPOSURE),
+    "concentration": MeasureSpec(LARGEST_SIZE, EXPOSURE),
+}
+
+
+@llvm_inline
+def accumulate(totals: Totals, amount: float) -> Totals:
+    return totals[0] + amount, totals[1] + abs(amount), max(totals[2], abs(amount))
+
+
+@llvm_inline
+def aggregated(figure: int, totals: Totals, adjustment: float) -> float:
+    """`adjustment` is added to the sum. The result is NaN if an amount was, or if `figure` is not an aggregate."""
+    if figure == NEGATED_SUM:
+        return 0.0 - (totals[0] + adjustment)
+    if figure == SIZE_OF_SUM:
+        return abs(totals[0] + adjustment)
+    if figure == SUM_OF_SIZES or math.isnan(totals[1]):
+        return totals[1]
+    return totals[2] if figure == LARGEST_SIZE else math.nan
+
+
+@entry_kernel
+def _aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: FloatArray, out: FloatArray) -> None:
+    for group in range(len(out)):
+        totals = (0.0, 0.0, 0.0)
+        for at in range(starts[group], starts[group + 1]):
+            totals = accumulate(totals, amounts[at])
+        out[group] = aggregated(figure, totals, adjustments[group])
+
+
+def aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: FloatArray | None = None) -> FloatArray:
+    """One figure for each group of `amounts`. `starts` has the place of each group, and then the end of the last."""
+    out = np.zeros(len(starts) - 1)
+    _aggregate(figure, amounts, starts, np.zeros_like(out) if adjustments is None else adjustments, out)
+    return out
+
+
+def by_node(valuation: Valuation, measure: Measure, trade_adjustments: FloatArray) -> FloatArray:
+    """A measure that needs no scenarios, for each node of the tree. NaN where a position has no price."""
+    spec, tree = MEASURES[measure], valuation.tree
+    amounts = tree.amounts(np.where(valuation.price_coverage.excluded, np.nan, valuation.per_unit(spec.component)))
+    return aggregate(spec.figure, amounts, tree.starts, trade_adjustments if spec.component == GAIN else None)
+
+
+def parts_of(figure: int, amounts: FloatArray) -> FloatArray:
+    """How much each position adds to an aggregate, for naming the largest contributors."""
+    amounts = np.nan_to_num(amounts)
+    signs = {NEGATED_SUM: -1.0, SIZE_OF_SUM: np.sign(amounts.sum())}
+    return np.asarray(amounts * signs[figure] if figure in signs else np.abs(amounts))

@@ -1,0 +1,47 @@
+"""What a method is given to make its scenarios from, and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamrisk.model.arrays import FloatArray
+from streamrisk.model.calendar import Calendar
+from streamrisk.model.methods import RiskSettings
+from streamrisk.model.results import Unavailable
+from streamrisk.risk.instruments.layout import InstrumentLayout
+from streamrisk.risk.instruments.tables import IN_FULL
+from streamrisk.risk.market.history import FullHistory
+from streamrisk.risk.scenarios.covariance import Correlation
+from streamrisk.risk.scenarios.shocks import FactorShocks
+from streamrisk.risk.scenarios.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class ScenarioRequest:
+    risk: RiskSettings
+    calendar: Calendar
+    layout: InstrumentLayout
+    window_shocks: FactorShocks
+    close: int  # at which the window ends
+    history: Callable[[], FullHistory]
+    correlation: Correlation | None  # a table that the settings give in place of the estimate
+    simulator: Simulator  # the method's own, which is kept from one close to the next
+
+
+class ScenarioMatrix(NamedTuple):
+    matrix: FloatArray  # the layout's rows × scenarios
+    source: FactorShocks  # the bars that the scenarios were made from
+    gaps: Mapping[int, Unavailable]  # by factor row: why the books that depend on it have no figure
+    use: int = IN_FULL  # how a scenario is valued
+    needs_bars: bool = True  # False where the settings give every parameter
+
+
+def matrix_of(layout: InstrumentLayout, shocks: FloatArray, *, linear: bool = False) -> FloatArray:
+    """A scenario matrix from the factors' shocks."""
+    if layout.rows == len(shocks):
+        return np.ascontiguousarray(shocks)
+    matrix = np.empty((layout.rows, shocks.shape[1]))
+    matrix[: len(shocks)] = shocks
+    return layout.derive(matrix, linear=linear)

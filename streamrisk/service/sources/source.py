@@ -1,0 +1,19 @@
+"""What a tick source must provide. docs/extending.md says how to add one."""
+
+from collections.abc import Callable, Coroutine, Sequence
+from typing import Any, Protocol
+
+from streamrisk.model.events import Event
+from streamrisk.model.records import DeadLetter
+from streamrisk.model.setup import Setup
+
+
+class TickSink(Protocol):
+    setup: Setup
+
+    async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
+        """Returns once the events are durable. It waits out an outage of the store, and applies them once."""
+
+
+# Runs until its input ends or it is cancelled. The monitor carries on after its end.
+TickSource = Callable[[TickSink], Coroutine[Any, Any, None]]

@@ -1,0 +1,97 @@
+"""Reads the objects in a JSON document, which is a message or a request's body: one object, an array, or JSON lines.
+
+Nothing here raises for bad input. What cannot be read becomes a dead letter, and its neighbours still count.
+"""
+
+import re
+from codecs import BOM_UTF8
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, Generic, TypeVar
+
+import msgspec
+import numpy as np
+
+from streamrisk.model.records import DeadLetter, Rejection
+from streamrisk.wire.codec import MESSAGE_BYTES, dead_letter
+
+T = TypeVar("T")
+
+MAX_NESTING = 64
+MAX_DAMAGED = 10_000  # objects in one document
+
+UNDECODABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+_STRING = rb'"(?:[^"\\]++|\\.)*+"?'
+# Python and others write these words, which JSON lacks.
+_NOT_FINITE = re.compile(rb"(" + _STRING + rb")|(-?Infinity|NaN)")
+_STEPS = bytes(1 if byte in b"[{" else 255 for byte in range(256))
+_NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
+_parts_of = msgspec.json.Decoder(list[msgspec.Raw]).decode
+
+
+def _depth(document: bytes) -> int:
+    return int(np.frombuffer(document.translate(_STEPS, _NOT_BRACKETS), np.int8).cumsum(dtype=np.int32).max(initial=0))
+
+
+def has_few_brackets(document: bytes) -> bool:
+    return document.count(b"{") + document.count(b"[") <= MAX_NESTING
+
+
+def _too_deep(document: bytes) -> bool:
+    if has_few_brackets(document) or _depth(document) <= MAX_NESTING:
+        return False
+    return _depth(re.sub(_STRING, b"", document)) > MAX_NESTING
+
+
+class Documents(Generic[T]):
+    """Reads the objects of one kind in a document."""
+
+    def __init__(self, kind: Any, *, strict: bool) -> None:
+        self.one: msgspec.json.Decoder[T] = msgspec.json.Decoder(kind, strict=strict)
+        self._array: msgspec.json.Decoder[list[T]] = msgspec.json.Decoder(list[kind], strict=strict)
+
+    def read(self, document: bytes) -> tuple[list[T], list[DeadLetter]]:
+        document = document.removeprefix(BOM_UTF8).strip()
+        if not _too_deep(document):
+            with suppress(*UNDECODABLE):
+                return (self._array.decode if document.startswith(b"[") else self.one.decode_lines)(document), []
+        found, letters = [], []
+        for part in _split(document):
+            try:
+                if _too_deep(part):
+                    raise msgspec.DecodeError(f"JSON is nested more than {MAX_NESTING} deep")
+                found.append(self.one.decode(part))
+            except UNDECODABLE as error:
+                reason: Rejection = "non-finite" if str(error).startswith("Number out of range") else "malformed"
+                letters.append(dead_letter(reason, str(error), part))
+                if len(letters) > MAX_DAMAGED:
+                    detail = f"Over {MAX_DAMAGED:,} of its objects cannot be read, so none counts. The last: {error}"
+                    return [], [dead_letter("malformed", detail, document)]
+        return found, letters
+
+
+def _split(document: bytes) -> Iterable[bytes]:
+    """The elements of an array, a lone value, or else the lines, each of which may be an array."""
+    if b"NaN" in document or b"Infinity" in document:
+        document = _NOT_FINITE.sub(lambda match: match[1] or b'"%b"' % match[2], document)
+    with suppress(*UNDECODABLE):
+        if document.startswith(b"["):
+            return map(bytes, _parts_of(document))
+        msgspec.json.decode(document, type=msgspec.Raw)
+        return [document]
+    lines = [stripped for line in document.split(b"\n") if (stripped := line.strip())]
+    if len(lines) == 1:
+        return lines
+    return (part for line in lines for part in (_split(line) if line.startswith(b"[") else [line]))
+
+
+def json_lines(lines: Sequence[bytes], most: int) -> Iterator[bytes]:
+    """JSON lines: at most `most` of them a message, and no more than Kafka takes by default."""
+    start = size = 0
+    for index, line in enumerate(lines):
+        if index > start and (index - start == most or size + len(line) > MESSAGE_BYTES):
+            yield b"\n".join(lines[start:index])
+            start, size = index, 0
+        size += len(line) + 1
+    if lines:
+        yield b"\n".join(lines[start:])

@@ -1,0 +1,59 @@
+"""The guard and the exact update, held to a view's calculation from scratch for every instrument, method and limit."""
+
+import numpy as np
+import pytest
+
+from streamrisk.engine.incremental.tables import EXPOSURE_ONLY
+from streamrisk.model.records import LimitAlert
+from tests.engine.desks import desk
+from tests.engine.oracle import state_after
+from tests.engine.worlds import Run
+
+SETTINGS = [
+    {},
+    {"horizon": 3, "mean": "sample", "quantile": "linear", "shocks": "student-t"},
+    {"reference": "expected", "quantile": "upper", "covariance": "ewma", "variance_reduction": "antithetic"},
+    {"shrinkage": 0.3, "returns": "log", "variance_reduction": "stratified"},
+]
+
+
+@pytest.mark.parametrize("seed", range(len(SETTINGS)))
+def test_limit_states_and_figures_equal_a_fresh_calculation_after_every_event(seed):
+    setup, events = desk(seed, **SETTINGS[seed])
+    bounded, exact, states = Run(setup), Run(setup, use_bounds=False), {}
+    rules = {limit.rule: limit for limit in setup.settings.limits}
+    for event in [(), *([event] for event in events)]:
+        fresh = {status.rule: status for status in bounded.apply(*event).monitor.view().limits()}
+        for rule, status in fresh.items():
+            states[rule] = state_after(states.get(rule, "ok"), status.value, rules[rule])
+            assert status.state == states[rule], (rule, event)
+        checker = exact.apply(*event).monitor.state.checker
+        expected = np.array([fresh[limit.id].value for limit in checker.limits], float)
+        np.testing.assert_allclose(checker.tables.limits["value"], expected, rtol=1e-9, atol=1e-8)
+    assert len(bounded.of(LimitAlert, cause="tick")) > 50
+    assert bounded.of(LimitAlert) == exact.of(LimitAlert)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_move_bound_covers_the_move_of_every_scenario(seed):
+    setup, events = desk(seed)
+    run, checked = Run(setup), 0
+    anchors = {}
+    for event in events:
+        core = run.apply(event).monitor.state
+        checker, valuation = core.checker, core.portfolio.valuation()
+        for number, tracker in enumerate(checker.tables.trackers):
+            limit = checker.limits[tracker["first_limit"]]
+            if tracker["mode"] == EXPOSURE_ONLY:
+                continue
+            pnl = valuation.pnl(limit.scenario_set)[limit.node]
+            if not tracker["dirty"]:
+                anchors[number] = pnl
+            elif number in anchors:
+                assert np.abs(pnl - anchors[number]).max() <= tracker["move_bound"] + 1e-8, (
+                    limit.scenario_set,
+                    limit.book,
+                    event,
+                )
+                checked += 1
+    assert checked > 1000

@@ -1,0 +1,133 @@
+"""The package's shape, and that every table of cases is complete."""
+
+import ast
+import importlib
+import pkgutil
+from collections import defaultdict
+from datetime import date
+from pathlib import Path
+from typing import get_args
+
+import numpy as np
+import pytest
+from msgspec.structs import replace
+
+import streamrisk
+from streamrisk.engine.instructions.registry import HANDLERS
+from streamrisk.model.connections import KafkaSettings, TickFormat
+from streamrisk.model.events import CorporateAction, Decision, Instruction, PositionChange, Ticks
+from streamrisk.model.instruments import Instrument, InstrumentType
+from streamrisk.model.limits import MEASURE_NAMES, Limit, Measure, Stress
+from streamrisk.model.methods import Method
+from streamrisk.model.settings import Settings
+from streamrisk.risk.instruments.registry import KINDS
+from streamrisk.risk.portfolio.limit_measures import MEASURES
+from streamrisk.risk.scenarios.methods import METHODS
+from streamrisk.wire.registry import CODECS
+from tests.engine.worlds import Run, at, make_setup, two_shares, walk
+
+PACKAGE = Path(streamrisk.__file__).parent
+
+# One instrument of each type, with the symbol X. It may be priced from A, and from the rate R.
+EXAMPLES = {
+    "share": {},
+    "future": {},
+    "cash": {"currency": "EUR"},
+    "fx": {"underlying": "GBP"},
+    "spread": {},
+    "rate": {},
+    "option": {"underlying": "A", "right": "put", "strike": 100, "expiry": date(2030, 1, 2), "volatility": 0.2},
+    "bond": {"expiry": date(2030, 1, 2), "coupon": 0.04, "yield_symbol": "R"},
+}
+
+
+def test_no_folder_has_more_than_16_modules_side_by_side():
+    folders = {path.parent for path in PACKAGE.rglob("*.py")} - {PACKAGE / "cli", PACKAGE / "model"}
+    assert [folder for folder in folders if len(list(folder.glob("*.py"))) > 16] == []
+
+
+def test_a_class_name_has_one_meaning():
+    homes = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                homes[node.name].append(str(path.relative_to(PACKAGE)))
+    assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
+
+
+def test_the_benchmarks_import_only_names_that_exist():
+    for module in pkgutil.iter_modules([str(PACKAGE.parent / "benchmarks")]):
+        tree = ast.parse((PACKAGE.parent / "benchmarks" / f"{module.name}.py").read_text("utf-8"))
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("streamrisk"):
+                missing = {each.name for each in node.names} - set(dir(importlib.import_module(node.module)))
+                assert not missing, f"benchmarks/{module.name}.py"
+
+
+@pytest.mark.parametrize(
+    ("table", "cases"),
+    [
+        (KINDS, InstrumentType),
+        (EXAMPLES, InstrumentType),
+        (METHODS, Method),
+        (MEASURES, Measure),
+        (MEASURE_NAMES, Measure),
+        (HANDLERS, Instruction),
+        (CODECS, TickFormat),
+    ],
+    ids=["types", "examples", "methods", "measures", "names", "instructions", "formats"],
+)
+def test_a_table_has_a_row_for_every_case(table, cases):
+    assert set(table) == set(get_args(cases))
+
+
+def test_every_instruction_says_when_it_is_due():
+    assert [each for each in HANDLERS if not issubclass(each, PositionChange | CorporateAction | Decision)] == []
+
+
+def test_no_two_repriced_types_share_a_pricer():
+    pricers = [kind.pricer for kind in KINDS.values() if kind.is_repriced]
+    assert len(set(pricers)) == len(pricers)
+
+
+def assert_fast_path_agrees(run):
+    """After a tick of every symbol, each limit has the figure of a calculation from scratch."""
+    last = dict(zip(run.setup.history.symbols, run.setup.history.prices[-1], strict=True))
+    run.apply(Ticks.of((at("4 10:00"), symbol, 0.99 * price) for symbol, price in last.items()))
+    fresh, checker = {row.rule: row.value for row in run.monitor.view().limits()}, run.monitor.state.checker
+    assert all(value > 0 for value in fresh.values())
+    assert dict(
+        zip([limit.id for limit in checker.limits], checker.tables.limits["value"], strict=True)
+    ) == pytest.approx(fresh)
+    assert np.isfinite(checker.tables.trackers["size"]).all(), "a bound is missing"
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_every_instrument_type_has_a_price_and_a_bound(name):
+    random = np.random.default_rng(0)
+    prices = {symbol: walk(random, 61) / scale for symbol, scale in {"X": 25, "A": 1, "R": 25, "EURUSD": 90}.items()}
+    row, limits = Instrument(symbol="X", type=name, **EXAMPLES[name]), (Limit(book="a", confidence=0.95, amount=1e9),)
+    assert_fast_path_agrees(Run(make_setup(prices, [("a", "X", 100)], [row], limits=limits), use_bounds=False))
+
+
+@pytest.mark.parametrize("measure", MEASURES)
+def test_every_measure_is_evaluated_after_a_tick(measure):
+    limit = Limit(book="a", confidence=0.95, amount=1e9)
+    limit = replace(limit, measure=measure, scenario="fall" if measure == "stress" else "")
+    setup = two_shares([("a", "A", 100), ("a", "B", -30)], limits=(limit,), stress=(Stress(name="fall", prices=-0.1),))
+    assert_fast_path_agrees(Run(setup, use_bounds=False))
+
+
+@pytest.mark.parametrize("name", CODECS)
+def test_every_tick_format_reads_what_it_writes(name):
+    codec, kafka = CODECS[name], KafkaSettings(format=name)
+    sent = Ticks.of([(at("4 10:00") + number, "AB"[number % 2], 100.5 + number) for number in range(5)])
+    for ticks, count in ((sent, 3), (sent[:0], 1)):
+        messages = codec.encode(kafka, ticks, 2)
+        found = codec.decoder(Settings(), kafka).decode(messages)
+        assert (len(messages), found.letters) == (count, [])
+        assert [found.ticks.symbols[code] for code in found.ticks.codes] == [ticks.symbols[c] for c in ticks.codes]
+        assert (found.ticks.timestamps.tolist(), found.ticks.prices.tolist()) == (
+            ticks.timestamps.tolist(),
+            ticks.prices.tolist(),
+        )
