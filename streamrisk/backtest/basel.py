@@ -1,4 +1,4 @@
-"""The supervisors' rules: the traffic light, and what it costs in capital."""
+"""The Basel backtesting rules: traffic-light zones and the capital multipliers that follow from them."""
 
 from bisect import bisect_left
 from functools import lru_cache
@@ -52,7 +52,7 @@ def capital_charge(exceptions: int, observations: int, confidence: float) -> tup
 
 
 def thresholds(observations: int, confidence: float) -> tuple[int, int]:
-    """The fewest exceptions that are not green, and the fewest that are red."""
+    """The exception counts at which the zone stops being green, and at which it turns red."""
     counts = range(observations + 1)
     return (
         bisect_left(counts, True, key=lambda count: zone(count, observations, confidence) != "green"),
@@ -61,7 +61,7 @@ def thresholds(observations: int, confidence: float) -> tuple[int, int]:
 
 
 def rolling_counts(var: FloatArray, pnl: FloatArray, window: int) -> tuple[IntArray, IntArray]:
-    """The exceptions and the observations in the window that ends at each outcome."""
+    """The counts of exceptions and of observations in the window that ends at each outcome."""
     totals = np.cumsum([-pnl > var, np.isfinite(var + pnl)], axis=1)
     totals[:, window:] -= totals[:, :-window].copy()
     return totals[0], totals[1]

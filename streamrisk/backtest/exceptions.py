@@ -7,13 +7,13 @@ from streamrisk.backtest import nulls, statistics
 from streamrisk.backtest.results import Finding
 from streamrisk.model.arrays import FloatArray, IntArray
 
-# With fewer expected exceptions, Kupiec's chi-square law is too coarse to decide by.
+# With fewer expected exceptions than this, Kupiec's chi-square approximation is too coarse to decide the test.
 _SMALL_SAMPLE = 50
 _FEWEST_FOR_ORDER = 20
 
 
 def var_tests(var: FloatArray, pnl: FloatArray, alpha: float) -> dict[str, Finding]:
-    """The arrays hold no NaN. A loss strictly above VaR is an exception."""
+    """Runs every VaR test. The arrays must hold no NaN. A loss strictly above VaR is an exception."""
     days, n = np.flatnonzero(-pnl > var), len(var)
     return {
         "kupiec": kupiec(len(days), n, alpha),
@@ -26,7 +26,7 @@ def var_tests(var: FloatArray, pnl: FloatArray, alpha: float) -> dict[str, Findi
 
 
 def kupiec(count: int, n: int, alpha: float) -> Finding:
-    """`p_value` is always the chi-square one, which is what other systems and the literature give."""
+    """Kupiec's coverage test. `p_value` is always the chi-square one, to match other systems and the literature."""
     if not n:
         return Finding.untestable("there are no outcomes")
     ratio = statistics.coverage_ratio(count, n, alpha)
@@ -38,15 +38,15 @@ def _too_short(n: int) -> str:
     return f"it needs {_FEWEST_FOR_ORDER} outcomes, and the record has {n}" if n < _FEWEST_FOR_ORDER else ""
 
 
-def _no_order(days: IntArray, n: int) -> str:
-    """Why the order of the outcomes cannot be tested, if it cannot."""
+def _why_order_untestable(days: IntArray, n: int) -> str:
+    """The reason that the order of the outcomes cannot be tested, or an empty string if it can."""
     if len(days) in (0, n):
         return _too_short(n) or ("every outcome is an exception" if len(days) else "there are no exceptions")
     return _too_short(n)
 
 
 def _independence(days: IntArray, n: int) -> Finding:
-    if reason := _no_order(days, n):
+    if reason := _why_order_untestable(days, n):
         return Finding.untestable(reason)
     ratio = statistics.independence_ratio(days, n)
     p_value = nulls.independence_p_value(len(days), n, ratio)
@@ -70,7 +70,7 @@ def _time_to_first_failure(days: IntArray, n: int, alpha: float) -> Finding:
 
 
 def _duration(days: IntArray, n: int) -> Finding:
-    if reason := _no_order(days, n):
+    if reason := _why_order_untestable(days, n):
         return Finding.untestable(reason)
     if len(days) < 2:
         return Finding.untestable("it needs two exceptions, and there is one")
@@ -80,7 +80,7 @@ def _duration(days: IntArray, n: int) -> Finding:
 
 
 def _dynamic_quantile(days: IntArray, var: FloatArray, alpha: float) -> Finding:
-    if reason := _no_order(days, len(var)):
+    if reason := _why_order_untestable(days, len(var)):
         return Finding.untestable(reason)
     forecast = nulls.standardised(var[statistics.LAGS :])
     statistic, rank = statistics.dynamic_quantile_statistic(days, alpha, forecast)

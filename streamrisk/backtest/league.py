@@ -1,4 +1,4 @@
-"""Which method to use: scores that a true forecast minimises, and whether their differences are more than luck."""
+"""Ranks methods by scores that a true forecast minimises, and tests whether the differences are significant."""
 
 from collections.abc import Mapping, Sequence
 from math import sqrt
@@ -12,7 +12,7 @@ from streamrisk.model.arrays import FloatArray
 from streamrisk.model.methods import tail_share
 from streamrisk.model.series import Series
 
-# Until exceptions have had their chance to happen, the lowest VaR wins every day, and looks significantly best.
+# Until enough exceptions are seen or expected, the lowest VaR wins every day and looks significantly best.
 _FEWEST_EXCEPTIONS = 5
 _FEWEST_OUTCOMES = 20
 
@@ -41,13 +41,13 @@ def diebold_mariano(difference: FloatArray) -> Finding:
     return Finding.of(statistic, 2 * stdtr(n - 1, -abs(statistic)), "asymptotic")
 
 
-def league(rivals: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[str, LeagueEntry]:
-    """The standings of the methods of one book, level and horizon, best first. Empty unless two can be compared."""
-    methods, (var, es, pnl) = _side_by_side(rivals)
+def league(candidates: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[str, LeagueEntry]:
+    """Ranks the methods of one book, confidence level and horizon, best first. Empty unless two can be compared."""
+    methods, (var, es, pnl) = _align(candidates)
     n = var.shape[1]
     if len(methods) < 2 or not n:
         return {}
-    alpha = float(tail_share(rivals[0].confidence))
+    alpha = float(tail_share(candidates[0].confidence))
     losses = quantile_loss(var, pnl, alpha)
     order = np.argsort(losses.mean(axis=1), kind="stable").tolist()
     best, least = order[0], float(losses[order[0]].mean())
@@ -81,23 +81,24 @@ def league(rivals: Sequence[Series], backtests: Mapping[str, Sample]) -> dict[st
         for rank, index in enumerate(order, 1)
     }
     choice, advice = _advise(standings, backtests, enough=enough)
-    return {name: replace(place, recommended=name == choice, advice=advice) for name, place in standings.items()}
+    return {name: replace(entry, recommended=name == choice, advice=advice) for name, entry in standings.items()}
 
 
-def _side_by_side(rivals: Sequence[Series]) -> tuple[list[str], FloatArray]:
-    """VaR, ES and P&L as methods × outcomes, on the dates that all have and without overlap.
+def _align(candidates: Sequence[Series]) -> tuple[list[str], FloatArray]:
+    """VaR, ES and P&L as methods × outcomes, on the non-overlapping dates that all the methods share.
 
-    A method with under half the outcomes of the fullest stays out, so that it cannot cut the others' record short.
+    A method with under half as many outcomes as the longest record is left out, so that it cannot shorten the
+    comparison of the others.
     """
-    known = [np.flatnonzero(np.isfinite(series.var) & np.isfinite(series.pnl)).tolist() for series in rivals]
-    fullest = max(map(len, known))
+    known = [np.flatnonzero(np.isfinite(series.var) & np.isfinite(series.pnl)).tolist() for series in candidates]
+    longest = max(map(len, known))
     entrants = [
         (series, {series.dates[row]: row for row in rows})
-        for series, rows in zip(rivals, known, strict=True)
-        if 2 * len(rows) >= fullest
+        for series, rows in zip(candidates, known, strict=True)
+        if 2 * len(rows) >= longest
     ]
     shared = set.intersection(*(set(rows) for _, rows in entrants))
-    dates = [date for date in entrants[0][1] if date in shared][:: rivals[0].horizon]
+    dates = [date for date in entrants[0][1] if date in shared][:: candidates[0].horizon]
     figures = [np.array([one.var, one.es, one.pnl])[:, [rows[date] for date in dates]] for one, rows in entrants]
     return [series.method for series, _ in entrants], np.stack(figures, axis=1)
 
@@ -105,7 +106,7 @@ def _side_by_side(rivals: Sequence[Series]) -> tuple[list[str], FloatArray]:
 def _advise(standings: dict[str, LeagueEntry], backtests: Mapping[str, Sample], *, enough: bool) -> tuple[str, str]:
     """The method to use, if there is one, and a sentence that says why."""
     (best, first), (runner_up, second), *_ = standings.items()
-    if all(place.quantile_loss == first.quantile_loss for place in standings.values()):
+    if all(entry.quantile_loss == first.quantile_loss for entry in standings.values()):
         return "", "The methods score alike, so there is nothing to choose between them."
     if not enough:
         return "", f"It is too early to choose: {best} has the lowest quantile loss, in {first.observations} outcomes."
@@ -123,7 +124,7 @@ def _advise(standings: dict[str, LeagueEntry], backtests: Mapping[str, Sample], 
         chance = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
         advice += f", {'which is more than' if second.quantile_test.rejected else 'though that may be'} luck ({chance})"
     if first.joint_rank not in (None, 1):
-        advice += f"; with ES scored too, {next(m for m, place in standings.items() if place.joint_rank == 1)} leads"
+        advice += f"; with ES scored too, {next(m for m, entry in standings.items() if entry.joint_rank == 1)} leads"
     if backtests[best].zone == "amber":
         advice += f"; it is amber over the whole record{untried}"
     return best, advice + "."

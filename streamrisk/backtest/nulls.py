@@ -1,7 +1,7 @@
-"""How the statistics of exceptions are distributed under a correct model.
+"""Null distributions of the exception statistics, that is, their distributions under a correct model.
 
-The chi-square laws of the textbooks need far more exceptions than a year of 99% VaR has. Every simulation here is
-seeded, so that a p-value depends on the record alone, and cached, since all books ask for the same few.
+The textbook chi-square approximations need far more exceptions than a year of 99% VaR has. Every simulation here is
+seeded, so that a p-value depends on the record alone, and cached, since all books need the same few.
 """
 
 from functools import lru_cache
@@ -22,17 +22,17 @@ def generator() -> np.random.Generator:
 
 
 def trials(n: int) -> int:
-    """One less than a round number, which makes a simulated test's size exactly 5%."""
+    """The number of simulations. It is one less than a round number, which makes the test's size exactly 5%."""
     return 4_999 if n <= 1_000 else 999
 
 
-def simulated_p_value(rising: FloatArray, statistic: float) -> float:
-    """The record counts as one more trial, so the p-value is never 0."""
-    return (1 + len(rising) - int(rising.searchsorted(statistic - _TIE))) / (1 + len(rising))
+def simulated_p_value(null: FloatArray, statistic: float) -> float:
+    """A p-value from sorted simulated statistics. The observed one counts as one more trial, so it is never 0."""
+    return (1 + len(null) - int(null.searchsorted(statistic - _TIE))) / (1 + len(null))
 
 
 def standardised(forecast: FloatArray) -> FloatArray:
-    """With mean 0 and variance 1, or all zeros where it varies by no more than rounding."""
+    """The forecast scaled to mean 0 and variance 1, or all zeros if it varies only by rounding."""
     scaled = forecast / (np.abs(forecast).max() or 1.0)
     centred: FloatArray = scaled - scaled.mean()
     deviation = sqrt(centred @ centred / len(centred))
@@ -57,9 +57,9 @@ def coverage_p_value(count: int, n: int, alpha: float) -> float:
 
 @lru_cache(maxsize=4_096)
 def independence_p_value(count: int, n: int, ratio: float) -> float:
-    """The exact share of all orders of these outcomes with a ratio at least this large. Needs 0 < count < n.
+    """The exact share of all orderings of the outcomes with a ratio at least this large. Needs 0 < count < n.
 
-    Holding the count fixed keeps a wrong rate of exceptions from being taken for dependence.
+    Holding the count fixed keeps a wrong exception rate from being mistaken for dependence.
     """
     runs, share = np.arange(1, count + 1), 0.0
     for first, last in ((0, 0), (0, 1), (1, 0), (1, 1)):
@@ -87,10 +87,10 @@ def first_failure_p_value(ratio: float, n: int, alpha: float) -> float:
 
 
 def durations(count: int, n: int) -> FloatArray:
-    """Rising duration ratios of `count` exceptions in random order.
+    """Sorted duration ratios, simulated for `count` exceptions placed at random.
 
-    Simulation is needed at every size: waits are whole days, and in a long record the continuous Weibull takes
-    that alone for memory. The law changes slowly with the sizes, so nearby ones share a simulation.
+    Simulation is needed at every size: durations are whole days, and in a long record the continuous Weibull mistakes
+    that alone for memory. The distribution changes slowly with `count` and `n`, so nearby sizes share a simulation.
     """
     return _durations(_two_digits(count), _two_digits(n)) if 2 * count < n else _durations(count, n)
 
@@ -102,9 +102,10 @@ def _durations(count: int, n: int) -> FloatArray:
 
 @lru_cache(maxsize=64)
 def joint(n: int, alpha: float, varying: bool) -> tuple[FloatArray, FloatArray]:
-    """Rising conditional coverage ratios, and rising dynamic quantile statistics of the records that have one.
+    """Sorted simulated values of the conditional coverage ratio and of the dynamic quantile statistic.
 
-    Under a correct model the VaR says nothing about exceptions, so noise stands in for one that is `varying`.
+    The second leaves out the simulated records for which it is undefined. Under a correct model the VaR says nothing
+    about exceptions, so random noise stands in for a VaR that is `varying`.
     """
     random = generator()
     counts = random.binomial(n, alpha, trials(n))

@@ -1,4 +1,4 @@
-"""What a backtest finds. Each type encodes to the JSON that users see, and none ever holds NaN."""
+"""Backtest results. Each type encodes to the JSON that users see, and none ever holds NaN."""
 
 from typing import Any, Literal
 
@@ -19,9 +19,9 @@ class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
     p_value: float | None
     rejected: bool | None
     basis: Derivation | None = None
-    exact_p_value: float | None = None  # beside Kupiec's own in a small sample, and then the one that decides
-    asymptotic_p_value: float | None = None  # the textbook's, beside a better one
-    shape: float | None = None  # of the Weibull: below 1, exceptions come in clusters
+    exact_p_value: float | None = None  # given for Kupiec's test in a small sample, where it decides the result
+    asymptotic_p_value: float | None = None  # the textbook value, given where `p_value` is a more accurate one
+    shape: float | None = None  # the Weibull shape; below 1, exceptions come in clusters
     not_testable: str | None = None
 
     @classmethod
@@ -40,7 +40,7 @@ class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Sample(Struct, frozen=True, kw_only=True):
-    """The tests of one stretch of outcomes. `missing` ones lack a VaR or a P&L, and are no `observations`."""
+    """The tests of one period. Outcomes that lack a VaR or a P&L count as `missing`, not as `observations`."""
 
     observations: int
     exceptions: int
@@ -55,13 +55,13 @@ class Sample(Struct, frozen=True, kw_only=True):
 
 
 class Trial(Sample, frozen=True, kw_only=True):
-    """The whole record, with its latest window beside it."""
+    """The tests of the whole record, with those of its latest window in `rolling`."""
 
     rolling: Sample
 
 
 class DeskTest(Struct, frozen=True, kw_only=True):
-    """MAR32, at one confidence level. A desk must pass at both 97.5% and 99%."""
+    """The MAR32 desk test at one confidence level. A desk must pass at both 97.5% and 99%."""
 
     passed: bool | None
     exceptions: int | None = None
@@ -71,25 +71,25 @@ class DeskTest(Struct, frozen=True, kw_only=True):
 
 
 class LeagueEntry(Struct, frozen=True, kw_only=True):
-    """A method's place among those of its book and confidence level, on the outcomes that all of them have.
+    """A method's rank among those of its book and confidence level, on the outcomes that they all share.
 
-    Lower scores are better. The Diebold–Mariano tests set each score against that of the first in `rank`.
+    Lower scores are better. The Diebold–Mariano tests compare each score with that of the method whose `rank` is 1.
     """
 
     rank: int  # by quantile loss
     observations: int
     quantile_loss: float
-    relative_loss: float | None  # over the first's
+    relative_loss: float | None  # the quantile loss divided by that of the best method
     quantile_test: Finding
     joint_rank: int | None
-    joint_score: float | None  # of VaR and ES together
+    joint_score: float | None  # scores VaR and ES together
     joint_test: Finding
     recommended: bool = False
-    advice: str = ""  # the same for all in one league
+    advice: str = ""  # the same for every entry of a league
 
 
 class BacktestRow(Trial, frozen=True, kw_only=True):
-    """The inherited figures judge hypothetical P&L. `actual` is None where the record has no actual P&L."""
+    """One series' backtest. The inherited fields test hypothetical P&L; `actual` is None without actual P&L."""
 
     book: str
     method: str

@@ -1,4 +1,4 @@
-"""All the tests of a record of forecasts and outcomes."""
+"""Runs all the tests on a record of forecasts and outcomes."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from streamrisk.model.series import Series
 
 
 def score_all(record: Sequence[Series], window: int | None = None) -> list[BacktestRow]:
-    """`score` for each series, with its standing among the methods of the same book and confidence level."""
+    """Scores each series, and ranks it among the methods of the same book, confidence level and horizon."""
     rows = [score(series, window) for series in record]
     leagues = defaultdict(list)
     for index, series in enumerate(record):
@@ -33,11 +33,11 @@ def score_all(record: Sequence[Series], window: int | None = None) -> list[Backt
 def score(series: Series, window: int | None = None) -> BacktestRow:
     """Tests the whole record, and under `rolling` its latest `window` outcomes (250 by default)."""
     window = window or basel.YEAR
-    apart = without_overlap(series)
-    hypothetical = _trial(apart, apart.pnl, window)
+    independent = without_overlap(series)
+    hypothetical = _trial(independent, independent.pnl, window)
     actual: Trial | None = hypothetical
-    if traded(apart).any():
-        actual = _trial(apart, apart.actual, window) if np.isfinite(apart.actual).any() else None
+    if traded(independent).any():
+        actual = _trial(independent, independent.actual, window) if np.isfinite(independent.actual).any() else None
     return BacktestRow(
         book=series.book,
         method=series.method,
@@ -53,16 +53,19 @@ def score(series: Series, window: int | None = None) -> BacktestRow:
 
 
 def traded(series: Series) -> BoolArray:
-    """The outcomes whose actual P&L is not the hypothetical one. Without trades the two differ only by rounding."""
+    """Marks the outcomes whose actual P&L differs from the hypothetical.
+
+    Without trades they differ only by rounding.
+    """
     return ~np.isclose(series.actual, series.pnl, rtol=1e-9, atol=0, equal_nan=True)
 
 
 def without_overlap(series: Series) -> Series:
-    """Every `horizon`-th outcome, from the first: those that share no bar, and so are independent."""
+    """Keeps every `horizon`-th outcome, starting with the first. These share no bar, and so are independent."""
     if series.horizon == 1:
         return series
-    apart = slice(None, None, series.horizon)
-    figures = {name: getattr(series, name)[apart] for name in ("dates", "var", "es", "pnl", "actual")}
+    independent = slice(None, None, series.horizon)
+    figures = {name: getattr(series, name)[independent] for name in ("dates", "var", "es", "pnl", "actual")}
     return replace(series, **figures)
 
 
@@ -97,7 +100,7 @@ def _desk_test(series: Series, pnls: list[FloatArray]) -> DeskTest:
     if allowed is None or series.horizon != 1:
         return DeskTest(passed=None, not_testable="it is defined for one-day VaR at 97.5% and 99%")
     var = series.var[-basel.YEAR :]
-    # A day with no VaR or no P&L counts against the desk, and so does the worse kind of P&L.
+    # A day with no VaR or no P&L counts as an exception. Of hypothetical and actual P&L, the higher count is used.
     count = max(len(var) - int(np.count_nonzero(-pnl[-basel.YEAR :] <= var)) for pnl in pnls)
     if count <= allowed and len(var) < basel.YEAR:
         reason = f"it needs {basel.YEAR} days, and the record has {len(var)}"

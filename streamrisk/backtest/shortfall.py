@@ -23,33 +23,36 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class _Tail:
-    """An exception's loss, in units of its ES, under a correct model: at least `floor`, and 1 on average."""
+    """The distribution of an exception's loss / ES under a correct model: at least `floor`, and 1 on average."""
 
     floor: float
     variance: float
 
     @classmethod
     def fitted(cls, var_over_es: FloatArray, alpha: float) -> "_Tail":
-        room = 1 - var_over_es
-        floor = 1 - float(room.mean())
-        return cls(floor, float(np.interp(floor, *_student_tails(alpha)) * (room @ room) / len(room)))
+        excess = 1 - var_over_es
+        floor = 1 - float(excess.mean())
+        return cls(floor, float(np.interp(floor, *_student_tails(alpha)) * (excess @ excess) / len(excess)))
 
     @property
     def shape(self) -> float:
         return (1 - self.floor) ** 2 / self.variance
 
     def chance_of(self, total: float, counts: IntArray) -> FloatArray:
-        """That so many exceptions add up to `total` or more."""
+        """For each of `counts`, the probability that the losses of that many exceptions add up to `total` or more."""
         beyond = np.maximum(total - counts * self.floor, 0) * self.shape / (1 - self.floor)
         return np.where(counts > 0, gammaincc(np.maximum(counts, 1) * self.shape, beyond), total <= 0)
 
 
 def es_tests(var: FloatArray, es: FloatArray, pnl: FloatArray, alpha: float) -> dict[str, Finding]:
-    """Only `es` may hold NaN. The tests divide by it, so outcomes without a positive ES are left out."""
+    """Runs every ES test.
+
+    Only `es` may hold NaN. The tests divide by it, so outcomes without a positive ES are left out.
+    """
     usable = es > 0
     var, es, pnl = var[usable], es[usable], pnl[usable]
     var_over_es = var / es
-    if reason := _unfit(var_over_es):
+    if reason := _why_untestable(var_over_es):
         return dict.fromkeys(_NAMES, Finding.untestable(reason))
     tail = _Tail.fitted(var_over_es, alpha)
     losses = (-pnl / es)[-pnl > var]
@@ -57,7 +60,7 @@ def es_tests(var: FloatArray, es: FloatArray, pnl: FloatArray, alpha: float) -> 
     return dict(zip(_NAMES, findings, strict=True))
 
 
-def _unfit(var_over_es: FloatArray) -> str:
+def _why_untestable(var_over_es: FloatArray) -> str:
     if not len(var_over_es):
         return "no outcome has an ES above zero"
     if var_over_es.max() > 1 + _ROUNDING:
@@ -67,7 +70,7 @@ def _unfit(var_over_es: FloatArray) -> str:
 
 @lru_cache(maxsize=64)
 def _student_tails(alpha: float) -> tuple[FloatArray, FloatArray]:
-    """From a heavy tail to the normal: VaR / ES, and the variance of a loss beyond VaR over (ES − VaR)²."""
+    """For Student t tails from heavy to normal: VaR / ES, and the variance of a loss beyond VaR over (ES − VaR)²."""
     nu = _DEGREES_OF_FREEDOM
     var = -stdtrit(nu, alpha)
     density = poch(nu / 2, 0.5) / np.sqrt(nu * np.pi) * (1 + var**2 / nu) ** (-(nu + 1) / 2)
@@ -77,7 +80,7 @@ def _student_tails(alpha: float) -> tuple[FloatArray, FloatArray]:
 
 
 def _z1(losses: FloatArray, tail: _Tail) -> Finding:
-    """The size of the exceptions, whatever their number."""
+    """Acerbi and Székely's Z1, which tests the size of the exceptions whatever their number."""
     if not len(losses):
         return Finding.untestable("there are no exceptions")
     total = float(losses.sum())
@@ -85,7 +88,7 @@ def _z1(losses: FloatArray, tail: _Tail) -> Finding:
 
 
 def _z2(losses: FloatArray, tail: _Tail, n: int, alpha: float) -> Finding:
-    """Their size and number together."""
+    """Acerbi and Székely's Z2, which tests the size and the number of the exceptions together."""
     total = float(losses.sum())
     counts, chances = nulls.likely_counts(n, alpha)
     return Finding.of(1 - total / (n * alpha), float(chances @ tail.chance_of(total, counts)), "fitted-tail")

@@ -1,6 +1,6 @@
-"""Statistics of a sequence of exceptions, and their values under a correct model.
+"""Statistics of a sequence of exceptions, and their simulation under a correct model.
 
-`days` are the rising positions of the exceptions among `n` outcomes, counted from 0. `alpha` is 1 − confidence.
+`days` are the sorted positions of the exceptions among `n` outcomes, counted from 0. `alpha` is 1 − confidence.
 """
 
 from contextlib import suppress
@@ -18,9 +18,9 @@ _LEAST_SHAPE, _GREATEST_SHAPE = 0.001, 10.0
 
 
 def _kernel(function: F) -> F:
-    """Unlike those of `risk.jit`, these kernels allocate arrays and draw random numbers."""
+    """Compiles with numba. Unlike the kernels of `risk.jit`, these allocate arrays and draw random numbers."""
     dispatcher = njit(nogil=True)(function)
-    with suppress(RuntimeError):  # no folder is writable
+    with suppress(RuntimeError):  # no cache folder is writable
         dispatcher.enable_caching()
     return cast(F, dispatcher)
 
@@ -43,7 +43,10 @@ def coverage_ratio(count: int, n: int, alpha: float) -> float:
 
 @_kernel
 def markov_ratio(count: int, n: int, runs: int, first: int, last: int) -> float:
-    """Christoffersen's ratio for exceptions in so many `runs`. `first` and `last` are 1 where that day is one."""
+    """Christoffersen's likelihood ratio for `count` exceptions that come in `runs` unbroken runs.
+
+    `first` and `last` are 1 if the first or the last day is an exception, and otherwise 0.
+    """
     stays, enters, leaves = count - runs, runs - first, runs - last
     calm = n - 1 - stays - enters - leaves
     chain = _best_log_likelihood(calm, enters) + _best_log_likelihood(leaves, stays)
@@ -89,7 +92,7 @@ def duration_ratio(days: IntArray, n: int) -> tuple[float, float]:
             size += 1
     logs = logs[:size]
 
-    # With the scale profiled out the likelihood is concave in the shape, so Newton's steps need only be held in.
+    # With the scale profiled out, the log-likelihood is concave in the shape, so clamped Newton steps are enough.
     shape = 1.0
     for _ in range(100):
         _, mean, variance = _power_moments(logs, shape)
@@ -138,8 +141,8 @@ def dynamic_quantile_statistic(days: IntArray, alpha: float, forecast: FloatArra
 
 
 @_kernel
-def _scatter(count: int, n: int, random: np.random.Generator) -> IntArray:
-    """`count` of the `n` days, each choice as likely as any other, for one random number a day chosen."""
+def _random_days(count: int, n: int, random: np.random.Generator) -> IntArray:
+    """Draws `count` of the `n` days uniformly and in order, using one random number for each day drawn."""
     days = np.empty(count, np.int64)
     day = 0
     for i in range(count):
@@ -156,17 +159,17 @@ def _scatter(count: int, n: int, random: np.random.Generator) -> IntArray:
 def simulate_durations(count: int, n: int, trials: int, random: np.random.Generator) -> FloatArray:
     ratios = np.empty(trials)
     for trial in range(trials):
-        ratios[trial] = duration_ratio(_scatter(count, n, random), n)[0]
+        ratios[trial] = duration_ratio(_random_days(count, n, random), n)[0]
     return ratios
 
 
 @_kernel
 def simulate_joint(counts: IntArray, alpha: float, forecast: FloatArray, random: np.random.Generator) -> FloatArray:
-    """A row for each count: the conditional coverage ratio, and the dynamic quantile statistic."""
+    """Simulates a record for each count. A row holds its conditional coverage ratio and dynamic quantile statistic."""
     n = len(forecast) + LAGS
     found = np.empty((len(counts), 2))
     for trial in range(len(counts)):
-        days = _scatter(counts[trial], n, random)
+        days = _random_days(counts[trial], n, random)
         found[trial, 0] = coverage_ratio(len(days), n, alpha) + independence_ratio(days, n)
         found[trial, 1] = dynamic_quantile_statistic(days, alpha, forecast)[0]
     return found

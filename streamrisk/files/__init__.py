@@ -1,1 +1,1 @@
-"""Users' files and messages in."""
+"""Reads users' files: settings, positions, instruments, prices, flows and forecasts."""

@@ -1,4 +1,4 @@
-"""The flows file of a treasury."""
+"""Reads a treasury's cash flows."""
 
 import math
 from dataclasses import dataclass
@@ -32,12 +32,12 @@ _ROUNDED_YEARS = 2 / 365
 @dataclass(frozen=True)
 class Flows:
     flows: list[Flow]
-    dated: bool  # whether any time counts from the valuation date
+    dated: bool  # whether any row gives a date, so that its time depends on the valuation date
     warnings: list[str]
 
 
 def read_flows(source: Tabular, options: FileOptions, today: date, period: Period) -> Flows:
-    """A date lies Actual/365 years from `today`. A row's own `period` cell comes before the argument."""
+    """Dates are converted to years from `today` by Actual/365. A row's own `period` cell overrides the argument."""
     table = read_table(source, options, _COLUMNS, [("years", "date"), ("quantity", "amount")], name="flows")
     table.refuse_misspelt(_COLUMNS)
     unused = (header for header in table.unknown if header.casefold() not in _LABELS)
@@ -87,7 +87,7 @@ def _hedge_ratio(row: Row, quantity: float | None) -> float | None:
     require(bool(quantity) or not (hedged or ratio), "quantity", "is missing, so there is nothing to hedge.")
     if hedged is None or "%" in row.text("hedged") + row.table.header("hedged"):
         return ratio if hedged is None else hedged
-    # 0.8 of a million barrels is far more likely to mean a share than a part of one barrel.
+    # Against a million barrels, 0.8 is far more likely to be a hedge ratio than a fraction of one barrel.
     doubtful = 0 < abs(hedged) <= 1 and abs(quantity or 0) > 100
     require(not doubtful, "hedged", f"is a quantity, and {hedged:g} looks like a share. Name the column hedge_ratio.")
     return abs(hedged / quantity) if quantity else 0.0

@@ -1,4 +1,4 @@
-"""Another system's forecasts and P&L, to be backtested."""
+"""Reads another system's forecasts and P&L for backtesting."""
 
 from collections import defaultdict
 from datetime import date
@@ -47,9 +47,9 @@ Key = tuple[str, str, float, int]
 def read_forecasts(
     source: Tabular, options: FileOptions, *, confidence: float | None = None, horizon: int = 1
 ) -> tuple[list[Series], list[str]]:
-    """The series and any warnings. `confidence` and `horizon` stand in where the table has no such column.
+    """Returns the series and any warnings. `confidence` and `horizon` apply where the table does not give them.
 
-    A row holds an outcome beside the forecast that was made for it. Without dates, rows are oldest first.
+    A row holds an outcome and the forecast that was made for it. Without dates, rows are taken to be oldest first.
     """
     table = read_table(source, options, _COLUMNS, [("var",), ("pnl", "actual_pnl")])
     if not table.rows:
@@ -93,13 +93,13 @@ def _key(row: Row, confidence: float | None, horizon: int) -> Key:
 
 
 def _name(row: Row, key: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from reading it as a formula."""
+    """The cell's text, without the apostrophe that keeps a spreadsheet from reading it as a formula."""
     text = row.text(key)
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
 
 
 def _dates(table: Table, options: FileOptions) -> list[str]:
-    """Each row's, in ISO 8601, which sorts in the order of time. Times stay only where they differ among the rows."""
+    """Each row's date in ISO 8601, which sorts by time. The time of day is kept only if it differs between rows."""
     column, lines = from_texts([row.text("date") for row in table.rows]), np.array([row.line for row in table.rows])
     year = date.today().year + 1
     times = read_times(column, date_style([(column, lines)], options, table.grid.place, year), year)

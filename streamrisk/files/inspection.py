@@ -1,4 +1,4 @@
-"""An account of how files are read, for `streamrisk inspect`."""
+"""Describes how files are read, for `streamrisk inspect`."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -27,14 +27,16 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.times import to_datetime
 
-Account = dict[str, Any]
+JsonObject = dict[str, Any]
 
 _POSITIONS = Vocabulary(POSITION_COLUMNS)
 _INSTRUMENTS = Vocabulary(INSTRUMENT_COLUMNS)
 _STYLES = {"ymd": "year first", "dmy": "day first", "mdy": "month first", "epoch": "epoch", "serial": "Excel serial"}
 
 
-def inspect_files(paths: Sequence[str], options: FileOptions, calendar: Calendar, kind: str | None = None) -> Account:
+def inspect_files(
+    paths: Sequence[str], options: FileOptions, calendar: Calendar, kind: str | None = None
+) -> JsonObject:
     """The JSON of `streamrisk inspect`. Without a `kind`, the first file's header decides it."""
     tables: list[tuple[Bars, Extent]] = []
     notes: list[Note] = []
@@ -64,7 +66,7 @@ def _kind(grid: Grid, options: FileOptions) -> str:
     if is_statement(grid) or is_degiro(grid) or options.quantity_column:
         return "positions"
     for index, row in enumerate(grid.head[:100]):
-        # Over a column of dates, "Ticker" heads a row of symbols, whatever they spell.
+        # Above a column of dates, "Ticker" starts a row of symbols, even if they look like column names.
         if _POSITIONS.role(row.cells[0]) == "symbol" and all(is_written_date(each.cells[0]) for each in grid.head[-2:]):
             return "prices"
         held = {_POSITIONS.role(cell) for cell in row.cells}
@@ -78,7 +80,10 @@ def _kind(grid: Grid, options: FileOptions) -> str:
 
 
 def _are_trades_or_bars(names: list[str], rows: list[Line]) -> bool:
-    """Those have symbols and quantities too. Holdings have a book or a weight, or each symbol once and no clock."""
+    """Whether a table of symbols and quantities holds trades or bars, rather than positions.
+
+    Positions have a book or a weight, or else list each symbol once and have no time of day.
+    """
 
     def cells(columns: list[int]) -> list[str]:
         return [cell for row in rows for at in columns for cell in row.cells[at:][:1] if cell]
@@ -99,9 +104,9 @@ def _are_trades_or_bars(names: list[str], rows: list[Line]) -> bool:
     return has_price and (moving or "range" in priced or bool({"volume", "size"} & set(map(plain, names))))
 
 
-def _symbols(tables: list[tuple[Bars, Extent]], options: FileOptions) -> Account:
+def _symbols(tables: list[tuple[Bars, Extent]], options: FileOptions) -> JsonObject:
     counts: dict[str, int] = {}
-    ends: dict[str, list[tuple[int, Account]]] = {}
+    ends: dict[str, list[tuple[int, JsonObject]]] = {}
     for bars, extent in tables:
         for symbol, code in bars.reader.symbols.items():
             if extent.ends is not None and code < len(extent.counts) and extent.counts[code]:
@@ -114,8 +119,8 @@ def _symbols(tables: list[tuple[Bars, Extent]], options: FileOptions) -> Account
     }
 
 
-def _quote(quotes: Quotes, row: int, options: FileOptions) -> tuple[int, Account]:
-    """A time is shown as the file has it: a date alone, without an offset, or else in UTC."""
+def _quote(quotes: Quotes, row: int, options: FileOptions) -> tuple[int, JsonObject]:
+    """A quote's time and its JSON. The time is shown as in the file: a date, a time with no offset, or else in UTC."""
     instant = int(quotes.instants[row])
     if quotes.dated[row]:
         stamp = to_date(instant).isoformat()
@@ -126,7 +131,7 @@ def _quote(quotes: Quotes, row: int, options: FileOptions) -> tuple[int, Account
     return instant, {"timestamp": stamp, "price": float(quotes.prices[row])}
 
 
-def _price_table(bars: Bars, extent: Extent) -> Account:
+def _price_table(bars: Bars, extent: Extent) -> JsonObject:
     reader, plan = bars.reader, bars.reader.plan
     local = not (bars.quotes.dated | bars.quotes.zoned).all()
     return {
@@ -165,17 +170,17 @@ def _price_columns(plan: Plan, unnamed: bool) -> Iterator[tuple[str, str]]:
     yield "price", ", ".join(sources[:10]) + (f" and {len(sources) - 10:,} more" if len(sources) > 10 else "")
 
 
-def _skipped(tally: Tally) -> Account:
+def _skipped(tally: Tally) -> JsonObject:
     examples = [{"line": skip.line, "reason": skip.reason, "text": skip.row} for skip in sorted(tally.examples)]
     return {"rows_skipped": dict(tally.counts), "skipped": examples}
 
 
-def _small_table(table: Table, used: int, tally: Tally) -> Account:
+def _small_table(table: Table, used: int, tally: Tally) -> JsonObject:
     columns = {key: table.header(key) for key in table.columns}
     return {"file": table.name, "format": table.grid.form, "columns": columns, "rows_used": used, **_skipped(tally)}
 
 
-def _positions(grids: list[Grid], options: FileOptions) -> Account:
+def _positions(grids: list[Grid], options: FileOptions) -> JsonObject:
     holdings = holdings_in(grids, options)
     spellings = holdings.capitals()
     rows = []
@@ -189,7 +194,7 @@ def _positions(grids: list[Grid], options: FileOptions) -> Account:
     return {"kind": "positions", "positions": rows, "files": files, "warnings": holdings.warnings}
 
 
-def _instruments(grids: list[Grid], options: FileOptions) -> Account:
+def _instruments(grids: list[Grid], options: FileOptions) -> JsonObject:
     table, instruments = instruments_in(grids, options)
     rows = [{key: value for key, value in row.items() if key != "place"} for row in msgspec.to_builtins(instruments)]
     return {

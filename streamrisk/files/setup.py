@@ -1,4 +1,4 @@
-"""From a user's files to all that a calculation starts from."""
+"""Reads a user's files into the `Setup` that every calculation starts from."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -64,7 +64,7 @@ def read_setup(
     instruments = settings.instruments or None if instruments is None else instruments
     if positions is None and need_positions:
         raise InputError('There are no positions. Give --positions FILE, or positions = "FILE" in the settings.')
-    portfolio = Reconciler(
+    reconciler = Reconciler(
         None if positions is None else read_positions(positions, options),
         () if instruments is None else read_instruments(instruments, options),
         settings.currency,
@@ -72,21 +72,21 @@ def read_setup(
     tables: Any = settings.history if prices is None else prices
     tables = tables if isinstance(tables, list | tuple) else [tables]
     besides = [str(path) for path in (positions, instruments) if isinstance(path, str | Path)]
-    found = read_prices(tables, calendar, options, portfolio.wanted(), besides)
-    rates = portfolio.rate_spellings(found.history.symbols)
+    found = read_prices(tables, calendar, options, reconciler.wanted(), besides)
+    rates = reconciler.rate_spellings(found.history.symbols)
     history = replace(found.history, symbols=tuple(rates.get(symbol, symbol) for symbol in found.history.symbols))
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
     history = history if as_of is None else _cut(history, as_of, options, calendar)
-    portfolio.settle(history)
+    reconciler.reconcile(history)
     warnings = [
-        *portfolio.warnings,
-        *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), portfolio, calendar),
+        *reconciler.warnings,
+        *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),
     ]
-    return Setup(settings, portfolio.positions, portfolio.instruments, history, places, (*late, *warnings))
+    return Setup(settings, reconciler.positions, reconciler.instruments, history, places, (*late, *warnings))
 
 
 def _check_paths(settings: Settings, places: Mapping[str, str]) -> None:
-    """Blames the line of the settings that names a file which is not there."""
+    """Checks that the files named in the settings exist, so that an error can point at the line that names one."""
     paths = {"positions": settings.positions, "instruments": settings.instruments}
     for key, path in (paths | {f"history.{index}": path for index, path in enumerate(settings.history)}).items():
         if path and path != "-" and (place := places.get(key) or places.get(key.partition(".")[0])):
@@ -97,7 +97,7 @@ def _check_paths(settings: Settings, places: Mapping[str, str]) -> None:
 
 
 def as_of_instant(as_of: str | date, calendar: Calendar, options: FileOptions) -> int:
-    """The last instant that counts. For a date, that is its daily close, or with shorter bars its end."""
+    """The last instant that `as_of` includes. For a date, that is its daily close or, with intraday bars, its end."""
     column, latest = from_texts([str(as_of)]), date.today().year + 1
     times = read_times(
         column, date_style([(column, np.zeros(1, np.int64))], options, lambda _: "--as-of", latest), latest
@@ -125,21 +125,21 @@ def _ends_early(history: History, as_of: str | date, options: FileOptions, calen
     return [f"--as-of is {as_of}, but the history ends on {calendar.label(int(history.closes[-1]))}."]
 
 
-def _data_warnings(prices: LoadedPrices, portfolio: Reconciler, calendar: Calendar) -> list[str]:
-    """Only of the symbols that the figures depend on, if anything is held."""
+def _data_warnings(prices: LoadedPrices, reconciler: Reconciler, calendar: Calendar) -> list[str]:
+    """Warnings about the price data. If there are positions, only the symbols that they depend on are covered."""
     history = prices.history
-    used = portfolio.used(history.symbols) if portfolio.positions else set(history.symbols)
+    used = reconciler.used(history.symbols) if reconciler.positions else set(history.symbols)
     notes = [note for note in prices.notes if not note.symbol or note.symbol in used]
-    notes += check_history(history, calendar, used - portfolio.of_type("cash"), portfolio.levels())
+    notes += check_history(history, calendar, used - reconciler.of_type("cash"), reconciler.levels())
     warnings = [note.message for note in notes[:_MOST_WARNINGS]]
     if len(notes) > _MOST_WARNINGS:
         warnings.append(f"There are {len(notes) - _MOST_WARNINGS:,} more warnings. `streamrisk inspect` lists them.")
-    if portfolio.positions and len(history):
-        warnings += _valuation(history, sorted(used & prices.adjusted))
+    if reconciler.positions and len(history):
+        warnings += _adjusted_close_warnings(history, sorted(used & prices.adjusted))
     return warnings
 
 
-def _valuation(history: History, adjusted: Collection[str]) -> list[str]:
+def _adjusted_close_warnings(history: History, adjusted: Collection[str]) -> list[str]:
     columns = ((symbol, history.prices[:, history.symbols.index(symbol)]) for symbol in adjusted)
     last = [
         f"{symbol} at {column[~np.isnan(column)][-1]:.10g}" for symbol, column in columns if np.isfinite(column).any()

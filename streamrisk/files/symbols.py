@@ -1,4 +1,4 @@
-"""What a file's name says, and how the symbols of one file meet those of another."""
+"""Extracts symbols and dates from file names, and matches symbols that are spelt differently in different files."""
 
 import re
 from collections import defaultdict
@@ -27,7 +27,7 @@ _VENDOR_SUFFIX = re.compile(r"(?: [A-Z]{2})? (?:EQUITY|INDEX|CURNCY|COMDTY|GOVT|
 
 
 def symbol_in(stem: str) -> str:
-    """The symbol that a file is named for: AAPL of "AAPL_daily_2020". Empty for a name like "prices"."""
+    """The symbol that a file is named for, such as AAPL for "AAPL_daily_2020". Empty for a name like "prices"."""
     if found := _HISTDATA.match(stem):
         return found[1]
     name = stem[:200]
@@ -52,12 +52,12 @@ def _folded(symbol: str) -> str:
 
 
 def _unpunctuated(symbol: str) -> str:
-    """BRK.B, BRK-B and BRKB are one share, and EUR/USD is EURUSD."""
+    """Drops punctuation and vendors' suffixes, so that BRK.B, BRK-B and BRKB match, as do EUR/USD and EURUSD."""
     return re.sub(r"[-./_ ^]", "", _VENDOR_SUFFIX.sub("", _folded(symbol)))
 
 
 def _unpadded(symbol: str) -> str:
-    """A spreadsheet turns 0700 into 700."""
+    """Also drops leading zeros, since a spreadsheet turns 0700 into 700."""
     return _unpunctuated(symbol).lstrip("0")
 
 
@@ -69,9 +69,9 @@ def same_but_for_case(one: str, other: str) -> bool:
 
 
 def match_symbols(found: Iterable[str], wanted: Collection[str]) -> dict[str, str]:
-    """For symbols that are `found` under another spelling, the one that is `wanted`.
+    """Maps each symbol that is `found` under another spelling to its spelling in `wanted`.
 
-    A looser match is tried only for what a stricter one left over, and holds only if it is the one candidate.
+    A looser match is tried only on what a stricter one left unmatched, and is accepted only if it is unique.
     """
     names = set(found)
     spare, missing = names - set(wanted), set(wanted) - names

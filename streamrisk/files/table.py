@@ -23,9 +23,9 @@ from streamrisk.model.file_options import DecimalMark, FileOptions
 
 _MAX_ROWS = 1_000_000
 _MOST_TITLES = 100
-# The dates in these tables lie ahead: a year 45 is 2045.
+# The dates in these tables are usually in the future, so the year 45 means 2045.
 _LATEST_YEAR = 2089
-# Usual columns that are not read, and are only a letter or two from one that is.
+# Common columns that are not read, and would otherwise look like misspellings of ones that are.
 _HARMLESS = {"rating", "country", "sector", "size", "site", "mode", "cost"}
 
 
@@ -49,12 +49,12 @@ class Row:
         return units or filled[0].startswith(("# ", "```")) or (len(filled) == 1 and " " in filled[0])
 
     def text(self, key: str) -> str:
-        """Empty where the cell or the whole column is."""
+        """The cell's text, or an empty string if the cell or the whole column is missing."""
         index = self.table.columns.get(key, len(self.cells))
         return self.cells[index] if index < len(self.cells) else ""
 
     def number(self, key: str) -> float | None:
-        """None for a gap. A per cent sign, in the cell or in its header, divides by 100."""
+        """The cell's number, or None if it is missing. A per cent sign in the cell or its header divides it by 100."""
         cell = self.text(key)
         if is_gap(cell):
             return None
@@ -65,7 +65,7 @@ class Row:
         return float(Decimal(repr(number)) / 100) if "%" in cell + self.table.header(key) else number
 
     def date(self, key: str) -> date | None:
-        """None for a gap. The order of day and month is settled by the whole column."""
+        """The cell's date, or None if it is missing. The order of day and month is inferred from the whole column."""
         cell = self.text(key)
         if is_gap(cell):
             return None
@@ -98,7 +98,10 @@ class Table:
         return self.headers[self.columns[key]] if key in self.columns else ""
 
     def refuse_misspelt(self, columns: Mapping[str, Sequence[str]]) -> None:
-        """Other columns may be there, but a misspelt one of these would leave a default in force without a word."""
+        """Rejects a header that looks like a misspelling of one of `columns`. Other unknown columns are allowed.
+
+        A misspelt column would silently leave a default in force.
+        """
         absent = {
             plain(name): key for key, names in columns.items() if key not in self.columns for name in (key, *names)
         }
@@ -111,7 +114,7 @@ class Table:
                     raise InputError(message, self.grid.place(self.header_line))
 
     def refuse_garbled(self) -> None:
-        """A misread symbol would not meet its namesake in another file."""
+        """Rejects books and symbols decoded in the wrong code page, since they would not match other files."""
         if self._options.encoding or not self.grid.form.startswith("cp1252"):
             return
         for row in self.rows:
@@ -119,7 +122,7 @@ class Table:
                 raise InputError(f'"{name}" seems to be in another code page than cp1252. {GARBLED_CURE}', row.place)
 
     def drop_remarks(self) -> None:
-        """Also refuses a row that is too long or garbled."""
+        """Drops comments, footers and totals, and rejects any row that is too long or garbled."""
         self.refuse_garbled()
         self.rows = [row for row in self.rows if not row.is_remark]
         for row in self.rows:
@@ -219,7 +222,7 @@ def _columns(
     row: Line, below: list[Line], vocabulary: Vocabulary, keys: list[str], chosen: Mapping[str, str]
 ) -> dict[str, int]:
     def fits(key: str, index: int) -> bool:
-        """A name such as Holding heads quantities in one file, and companies in another."""
+        """Whether a column's cells suit the key. "Holding" heads quantities in one file, and companies in another."""
         cells = [cell for line in below for cell in line.cells[index:][:1] if not is_gap(cell)]
         return key != "quantity" or plain(row.cells[index]) == key or not cells or any(map(is_number, cells))
 

@@ -1,1 +1,1 @@
-"""Tables and HTML out."""
+"""Presents results as terminal tables, HTML, CSV and DataFrames."""

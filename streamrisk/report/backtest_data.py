@@ -1,4 +1,4 @@
-"""All that `backtest` and `report` show, wherever it came from."""
+"""The data that `backtest` and `report` show, whether it comes from files or from the live store."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,10 +15,13 @@ from streamrisk.model.series import Series
 
 @dataclass(frozen=True, kw_only=True)
 class BookNow:
-    """A book at the end of the record. `factors` are the symbols of `history` that move it, the weightiest first."""
+    """A book at the end of the record.
+
+    `factors` are the symbols of `history` that move it, the most important first.
+    """
 
     risk: Sequence[RiskRow]
-    parts: Mapping[tuple[str, float], Sequence[Contribution]]  # by method and level, the largest in size first
+    parts: Mapping[tuple[str, float], Sequence[Contribution]]  # by method and confidence, largest first
     stress: list[StressRow]
     worst: list[StressRow]
     history: History
@@ -38,9 +41,9 @@ class BacktestData:
     exceptions: Sequence[Outcome] = ()
     comments: Sequence[AuditEntry] = ()
     warnings: Sequence[str] = ()
-    file_warnings: Sequence[str] = ()  # which were shown when the files were read
+    file_warnings: Sequence[str] = ()  # already shown when the files were read
 
     @cached_property
     def rows(self) -> list[BacktestRow]:
-        """One for each series of the record."""
+        """The backtest result of each series in the record."""
         return score_all(self.record, self.window)

@@ -22,8 +22,8 @@ _KEYS = ["Book", "Level", "Method"]
 
 
 def backtest_tables(rows: Sequence[BacktestRow], *, every_test: bool) -> Iterator[RenderableType]:
-    """The conclusions come last, where they stay on the screen."""
-    books = {book: place for place, book in enumerate(dict.fromkeys(row.book for row in rows))}
+    """Yields the tables and then the conclusions, which come last so that they stay on the screen."""
+    books = {book: index for index, book in enumerate(dict.fromkeys(row.book for row in rows))}
     rows = sorted(rows, key=lambda row: (books[row.book], row.confidence, row.league.rank if row.league else 0))
     if rows:
         yield _exceptions(rows)
@@ -96,12 +96,12 @@ def _reasons(rows: Sequence[BacktestRow]) -> Iterator[Text]:
 
 def _league(rows: Sequence[BacktestRow]) -> Table:
     def cells(row: BacktestRow) -> Iterator[list[Cell]]:
-        if place := row.league:
-            first = place.rank == 1
+        if entry := row.league:
+            first = entry.rank == 1
             yield [
-                *(*_key(row), number(place.quantile_loss, 4), "" if first else _p_value(place.quantile_test)),
-                *(score_text(place.joint_score), "" if first else _p_value(place.joint_test)),
-                "use this" if place.recommended else "",
+                *(*_key(row), number(entry.quantile_loss, 4), "" if first else _p_value(entry.quantile_test)),
+                *(score_text(entry.joint_score), "" if first else _p_value(entry.joint_test)),
+                "use this" if entry.recommended else "",
             ]
 
     headers = [*_KEYS, "Quantile loss", "p", "Joint score", "p", "Note"]

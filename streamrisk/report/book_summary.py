@@ -1,4 +1,4 @@
-"""Each book in one line, and which is worst. The terminal and the live page show the same."""
+"""One-line summaries of books, and their order of urgency. The terminal and the live page share them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _RANKS = {"breach": 0, "warning": 1, "unknown": 2, "ok": 3}
 
 
 def state_of(limit: LimitStatus) -> State:
-    """A limit that cannot be judged is not "ok"."""
+    """The state to display. A limit that cannot be evaluated is "unknown" rather than "ok"."""
     return "unknown" if limit.state == "ok" and limit.value is None else limit.state
 
 
@@ -34,7 +34,7 @@ def limit_name(limit: LimitStatus | LimitAlert) -> str:
 
 
 def headline(snapshots: Sequence[Snapshot]) -> tuple[str, float]:
-    """The method and confidence that most limits use. Without any: the first method, as near 99% as there is."""
+    """The method and confidence that most limits use. Without such limits, the first reported pair nearest to 99%."""
     limits = (limit for snapshot in snapshots for limit in snapshot.limits)
     if used := Counter((limit.method, limit.confidence) for limit in limits if limit.method and limit.confidence):
         return used.most_common(1)[0][0]
@@ -42,11 +42,15 @@ def headline(snapshots: Sequence[Snapshot]) -> tuple[str, float]:
     return min(reported, key=lambda pair: abs(pair[1] - 0.99), default=("historical", 0.99))
 
 
-def is_main(alert: Alert, basis: tuple[str, float]) -> bool:
-    """A bad day is an exception for every book, method and level. Those of the top books' `headline` stand for all."""
+def is_main(alert: Alert, headline_key: tuple[str, float]) -> bool:
+    """Whether an alert is worth showing in a short list.
+
+    One bad day is an exception for every book, method and confidence level. So backtest alerts are shown only for the
+    `headline` method and confidence and, except for zone alerts, only for top-level books.
+    """
     if not isinstance(alert, BacktestAlert):
         return True
-    return (alert.method, alert.confidence) == basis and (alert.problem == "zone" or not parent(alert.book))
+    return (alert.method, alert.confidence) == headline_key and (alert.problem == "zone" or not parent(alert.book))
 
 
 class BookSummary(Struct, frozen=True, kw_only=True):
@@ -69,12 +73,12 @@ class BookSummary(Struct, frozen=True, kw_only=True):
 
 
 def standings(snapshots: Sequence[Snapshot]) -> list[BookSummary]:
-    """In the order of the tree."""
-    basis = headline(snapshots)
+    """Summarises every book, in the order of the book tree."""
+    headline_key = headline(snapshots)
     found = []
     for snapshot in snapshots:
-        risk = {row.book: row for row in snapshot.risk if (row.method, row.confidence) == basis}
-        zones = {row.book: row for row in snapshot.zones if (row.method, row.confidence) == basis}
+        risk = {row.book: row for row in snapshot.risk if (row.method, row.confidence) == headline_key}
+        zones = {row.book: row for row in snapshot.zones if (row.method, row.confidence) == headline_key}
         worst = {limit.book: limit for limit in sorted(snapshot.limits, key=limit_urgency, reverse=True)}
         for book in snapshot.books:
             row, zone, limit = risk.get(book.book), zones.get(book.book), worst.get(book.book)
@@ -92,4 +96,4 @@ def standings(snapshots: Sequence[Snapshot]) -> list[BookSummary]:
                     stale=book.stale,
                 )
             )
-    return sorted(found, key=lambda standing: tree_order(standing.book))
+    return sorted(found, key=lambda summary: tree_order(summary.book))

@@ -1,4 +1,4 @@
-"""The numbers that the HTML report's charts draw, packed small."""
+"""The data for the HTML report's charts, in a compact encoding."""
 
 from base64 import b64encode
 from collections.abc import Hashable, Sequence
@@ -13,46 +13,49 @@ from streamrisk.model.series import Series
 
 
 class Pool:
-    """Columns, each kept once: a book's methods share their dates and P&L. Charts refer to a column by its place."""
+    """Stores each distinct column once, since a book's methods share dates and P&L.
+
+    Charts refer to columns by index.
+    """
 
     def __init__(self) -> None:
-        self._places: dict[Hashable, int] = {}
+        self._indices: dict[Hashable, int] = {}
 
     def labels(self, labels: Sequence[str]) -> int:
-        return self._places.setdefault(tuple(labels), len(self._places))
+        return self._indices.setdefault(tuple(labels), len(self._indices))
 
     def numbers(self, values: FloatArray) -> int:
-        """As base64 of single precision, which is ample for drawing."""
-        return self._places.setdefault(b64encode(values.astype("<f4").tobytes()).decode(), len(self._places))
+        """Stores the values as base64 of float32, which is ample for drawing, and returns the column's index."""
+        return self._indices.setdefault(b64encode(values.astype("<f4").tobytes()).decode(), len(self._indices))
 
     def columns(self) -> list[Hashable]:
-        return list(self._places)
+        return list(self._indices)
 
 
 def series_chart(series: Series, window: int, pool: Pool) -> dict[str, Any]:
-    """Exceptions are listed rather than found again by the page, whose numbers are rounded."""
-    apart = traded(series) & np.isfinite(series.actual)
+    """One series' chart data. Exceptions are listed here, because the page's numbers are too rounded to find them."""
+    differs = traded(series) & np.isfinite(series.actual)
     return {
         "dates": pool.labels(series.dates),
         "var": pool.numbers(series.var),
         "es": pool.numbers(series.es),
         "pnl": pool.numbers(series.pnl),
-        "actual": pool.numbers(np.where(apart, series.actual, np.nan)) if apart.any() else None,
+        "actual": pool.numbers(np.where(differs, series.actual, np.nan)) if differs.any() else None,
         "exceptions": np.flatnonzero(-series.pnl > series.var).tolist(),
-        "actualExceptions": np.flatnonzero(apart & (-series.actual > series.var)).tolist(),
+        "actualExceptions": np.flatnonzero(differs & (-series.actual > series.var)).tolist(),
         "steps": _zone_steps(series, window),
         "thresholds": thresholds(window, series.confidence),
     }
 
 
 def _zone_steps(series: Series, window: int) -> list[tuple[int, int, str | None]]:
-    """(place in the series, exceptions in the window, zone), wherever either changes and at the end."""
-    apart = without_overlap(series)
-    exceptions, observations = rolling_counts(apart.var, apart.pnl, window)
+    """(index in the series, exceptions in the window, zone) wherever the count or the zone changes, and at the end."""
+    independent = without_overlap(series)
+    exceptions, observations = rolling_counts(independent.var, independent.pnl, window)
     moved = np.flatnonzero(np.diff(exceptions, prepend=-1) | np.diff(observations, prepend=-1))
     steps: list[tuple[int, int, str | None]] = []
-    for place, count, n in zip(moved.tolist(), exceptions[moved].tolist(), observations[moved].tolist(), strict=True):
+    for index, count, n in zip(moved.tolist(), exceptions[moved].tolist(), observations[moved].tolist(), strict=True):
         now = count, zone(count, n, series.confidence) if n else None
         if not steps or steps[-1][1:] != now:
-            steps.append((place * series.horizon, *now))
+            steps.append((index * series.horizon, *now))
     return [*steps, (len(series.dates) - 1, *steps[-1][1:])] if steps else []

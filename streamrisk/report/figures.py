@@ -24,7 +24,7 @@ def _in_unit(figure: float | None, limit: r.LimitStatus) -> str:
 
 def _side_by_side(rows: Sequence[r.RiskRow]) -> list[int]:
     """An order in which the methods of one book and level are neighbours."""
-    books = {book: place for place, book in enumerate(dict.fromkeys(row.book for row in rows))}
+    books = {book: index for index, book in enumerate(dict.fromkeys(row.book for row in rows))}
     return sorted(range(len(rows)), key=lambda at: (books[rows[at].book], rows[at].confidence))
 
 

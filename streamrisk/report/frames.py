@@ -10,7 +10,10 @@ from streamrisk.model.series import Series
 
 
 def frame_of(rows: Iterable[msgspec.Struct], kind: type[msgspec.Struct]) -> pd.DataFrame:
-    """With the columns of `kind` even where there is no row. A missing number is NaN; `unavailable` is its reason."""
+    """A frame with the columns of `kind`, even if it has no rows.
+
+    A missing number is NaN, and `unavailable` says why.
+    """
     records = msgspec.to_builtins(list(rows))
     for record in records:
         record.pop("event", None)

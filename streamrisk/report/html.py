@@ -1,4 +1,4 @@
-"""The report as one HTML file. Tables are written here: the page's script only draws, and picks what shows."""
+"""The report as one HTML file. Tables are rendered here; the page's script only draws charts and picks what shows."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -37,17 +37,17 @@ class _Exception:
     comments: Sequence[AuditEntry]
 
 
-def render(evidence: BacktestData) -> str:
-    """Names reach the page as escaped text only. Attributes and the script refer to them by number."""
-    rows, books = evidence.rows, evidence.books
+def render(backtest_data: BacktestData) -> str:
+    """Renders the page. Users' names appear only as escaped text; attributes and the script refer to them by number."""
+    rows, books = backtest_data.rows, backtest_data.books
     # Before a live monitor's first outcome, only its present figures say which methods and levels it has.
     keyed: list[BacktestRow | RiskRow] = [*rows, *(row for now in books.values() if not rows for row in now.risk)]
-    places = {
+    indices = {
         "book": _numbered(sorted({*books, *(row.book for row in rows)}, key=tree_order)),
         "method": _numbered([row.method for row in keyed]),
         "level": _numbered(sorted(row.confidence for row in keyed)),
     }
-    returns, chart_data = _charts(evidence, places)
+    returns, chart_data = _charts(backtest_data, indices)
     leagues = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.league.rank if row.league else 0):
         leagues[row.book, row.confidence].append(row)
@@ -56,12 +56,12 @@ def render(evidence: BacktestData) -> str:
         _environment()
         .get_template("report.html.j2")
         .render(
-            evidence=evidence,
-            places=places,
+            backtest_data=backtest_data,
+            indices=indices,
             cells={(row.book, row.method, row.confidence): row for row in rows},
             opening=min(rows, key=_urgency, default=None),
             leagues=leagues,
-            exceptions=list(_latest_exceptions(evidence)),
+            exceptions=list(_latest_exceptions(backtest_data)),
             returns=returns,
             data=chart_data,
             style=(assets / "report.css").read_text("utf-8"),
@@ -85,25 +85,25 @@ def _environment() -> Environment:
 
 
 def _numbered(keys: Sequence[Any]) -> dict[Any, int]:
-    return {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    return {key: index for index, key in enumerate(dict.fromkeys(keys))}
 
 
 def _urgency(row: BacktestRow) -> tuple[int, float]:
-    """The page opens on the forecast that most needs a look."""
+    """A sort key, worst first, so that the page opens on the forecast that most needs attention."""
     return _URGENCY.index(verdict.verdict(row).state), -row.confidence
 
 
-def _charts(evidence: BacktestData, places: dict[str, dict[Any, int]]) -> tuple[list[Returns], dict[str, Any]]:
-    pool, label = Pool(), cache(Calendar(evidence.clock).label)
-    shown = {book: now.factors[: _SHOWN["symbols"]] for book, now in evidence.books.items()}
-    histories = {symbol: evidence.books[book].history for book, symbols in shown.items() for symbol in symbols}
+def _charts(backtest_data: BacktestData, indices: dict[str, dict[Any, int]]) -> tuple[list[Returns], dict[str, Any]]:
+    pool, label = Pool(), cache(Calendar(backtest_data.clock).label)
+    shown = {book: now.factors[: _SHOWN["symbols"]] for book, now in backtest_data.books.items()}
+    histories = {symbol: backtest_data.books[book].history for book, symbols in shown.items() for symbol in symbols}
     returns = [returns_of(history, symbol) for symbol, history in histories.items()]
     numbers = _numbered(list(histories))
     series = {
-        f"{places['book'][one.book]} {places['method'][one.method]} {places['level'][one.confidence]}": series_chart(
-            one, evidence.window, pool
+        f"{indices['book'][one.book]} {indices['method'][one.method]} {indices['level'][one.confidence]}": series_chart(
+            one, backtest_data.window, pool
         )
-        for one in evidence.record
+        for one in backtest_data.record
     }
     symbols = [
         {
@@ -113,9 +113,9 @@ def _charts(evidence: BacktestData, places: dict[str, dict[Any, int]]) -> tuple[
         }
         for (symbol, history), found in zip(histories.items(), returns, strict=True)
     ]
-    held = [[numbers[symbol] for symbol in shown.get(book, ())] for book in places["book"]]
+    held = [[numbers[symbol] for symbol in shown.get(book, ())] for book in indices["book"]]
     return returns, {
-        "currency": evidence.currency,
+        "currency": backtest_data.currency,
         "series": series,
         "symbols": symbols,
         "held": held,
@@ -123,19 +123,19 @@ def _charts(evidence: BacktestData, places: dict[str, dict[Any, int]]) -> tuple[
     }
 
 
-def _latest_exceptions(evidence: BacktestData) -> Iterator[list[_Exception]]:
-    """For each series, newest first."""
-    logged = {(row.book, row.method, row.confidence, row.date): row for row in evidence.exceptions}
+def _latest_exceptions(backtest_data: BacktestData) -> Iterator[list[_Exception]]:
+    """Yields the latest exceptions of each series, newest first."""
+    logged = {(row.book, row.method, row.confidence, row.date): row for row in backtest_data.exceptions}
     comments = defaultdict(list)
-    for entry in evidence.comments:
+    for entry in backtest_data.comments:
         comments[entry.book, entry.subject].append(entry)
 
-    def at(series: Series, place: int) -> _Exception:
-        date = series.dates[place]
+    def at(series: Series, index: int) -> _Exception:
+        date = series.dates[index]
         outcome = logged.get((series.book, series.method, series.confidence, date))
         return _Exception(
-            date, series.var[place], series.es[place], -series.pnl[place], outcome, comments[series.book, date]
+            date, series.var[index], series.es[index], -series.pnl[index], outcome, comments[series.book, date]
         )
 
-    for series in evidence.record:
-        yield [at(series, place) for place in np.flatnonzero(-series.pnl > series.var)[::-1][: _SHOWN["exceptions"]]]
+    for series in backtest_data.record:
+        yield [at(series, index) for index in np.flatnonzero(-series.pnl > series.var)[::-1][: _SHOWN["exceptions"]]]

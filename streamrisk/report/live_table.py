@@ -21,7 +21,7 @@ _ZONES = {"green": "green", "amber": "yellow", "red": "bold red"}
 def render(
     snapshots: Sequence[Snapshot], alerts: Sequence[Alert], *, banner: str = "", address: str = ""
 ) -> RenderableType:
-    """`alerts` are the latest, oldest first. The layout takes the size of the console that prints it."""
+    """Lays out the screen to fit the console that prints it. `alerts` are the most recent ones, oldest first."""
     return _Screen(snapshots, alerts, banner, address)
 
 
@@ -79,10 +79,10 @@ class _Screen:
         yield from head
         if not self.snapshots:
             return
-        # Beside the head: the table's header, two blank lines and the cursor's line.
+        # Four more lines are reserved: the table's header, two blank lines and the cursor's line.
         room = options.size.height - len(head) - 4
-        basis = headline(self.snapshots)
-        latest = [alert for alert in reversed(self.alerts) if is_main(alert, basis)][
+        headline_key = headline(self.snapshots)
+        latest = [alert for alert in reversed(self.alerts) if is_main(alert, headline_key)][
             : max(0, min(_ALERT_LINES, room // 3))
         ]
         room = max(2, room - len(latest))
@@ -109,10 +109,10 @@ class _Screen:
         ticks = f"{max(snapshot.ticks for snapshot in self.snapshots):,} ticks"
         lines.append(Text.assemble(f"{clock}  {ticks}  limits: ", counts[0], ", ", counts[1]))
         method, confidence = headline(self.snapshots)
-        basis = f"VaR and ES: {method}, {confidence * 100:g}%, in {slowest.currency}"
+        caption = f"VaR and ES: {method}, {confidence * 100:g}%, in {slowest.currency}"
         if slowest.observations < slowest.window:
-            basis += f", on {slowest.observations:,} of {slowest.window:,} bars"
-        lines.append(Text(basis, "dim"))
+            caption += f", on {slowest.observations:,} of {slowest.window:,} bars"
+        lines.append(Text(caption, "dim"))
         if stale := sorted({symbol for snapshot in self.snapshots for symbol in snapshot.stale}):
             lines.append(Text(f"STALE prices ({len(stale)}): {', '.join(stale[:20])}", "bold magenta"))
         return lines
@@ -132,7 +132,7 @@ class _Screen:
         }
         widths = {name: max(len(name), *(cell.cell_len for cell in cells), 0) + 2 for name, cells in columns.items()}
         widths["Book"] = min(widths["Book"], max(12, width // 3))
-        # A number is never cut short: whole columns go instead, and then the ends of names.
+        # Numbers are never truncated. Whole columns are dropped first, and then book names are shortened.
         for name in ("Limit", "ES", "P&L", "Zone"):
             if sum(widths.values()) - 2 > width:
                 del widths[name]

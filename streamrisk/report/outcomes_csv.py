@@ -16,7 +16,7 @@ Cell = str | float | bool | None
 
 
 def outcomes_csv(outcomes: Iterable[Outcome], *, header: bool = True) -> str:
-    """The live log. Its first columns are those of `series_csv`."""
+    """The live outcome log as CSV. Its first columns are those of `series_csv`."""
     rows = ([getattr(outcome, column) for column in _LOG_COLUMNS] for outcome in outcomes)
     return _lines([_LOG_COLUMNS] if header else []) + _lines(rows)
 

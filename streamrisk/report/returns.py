@@ -9,7 +9,7 @@ from streamrisk.model.history import History
 from streamrisk.risk.measures.describe import Description, describe_history
 
 _BINS = 60
-# Of the drawing's own coordinates, which the page stretches to fit.
+# The height in SVG units, which the page stretches to fit.
 HEIGHT = 100
 
 
@@ -32,7 +32,7 @@ def returns_of(history: History, symbol: str) -> Returns:
     if not found.standard_deviation or found.skewness is None:
         return Returns(found, rebased)
     counts, edges = np.histogram(np.diff(prices) / (prices[:-1] if relative else 1), _BINS)
-    # On a linear scale the rare large moves, which are what matters here, would be too flat to see.
+    # Counts are drawn on a square-root scale. On a linear one, the rare large moves that matter most would not show.
     scale = HEIGHT / np.sqrt(counts.max()) / 1.1
     bins = "".join(f"V{HEIGHT - scale * np.sqrt(count):.1f}h1" for count in counts)
     places = np.linspace(0, _BINS, 2 * _BINS + 1)

@@ -17,12 +17,12 @@ _WIDE_ENOUGH = 100_000
 
 
 def printable(text: str) -> str:
-    """Without the control characters that would command a terminal."""
+    """Replaces control characters, which a terminal would interpret as commands."""
     return "".join(character if character.isprintable() else "\ufffd" for character in text)
 
 
 def number(figure: float | None, digits: int = 6) -> str:
-    """To `digits` significant digits, but with all of those before the point."""
+    """Formats to `digits` significant digits, but keeps every digit before the decimal point."""
     if figure is None or not math.isfinite(figure):
         return UNAVAILABLE
     if abs(figure) >= 10 ** (digits - 1):
@@ -31,7 +31,7 @@ def number(figure: float | None, digits: int = 6) -> str:
 
 
 def money(figure: float | None) -> str:
-    """To the cent. A figure below ten gets four places, as one for a single unit needs."""
+    """Formats to two decimal places, or to four below ten, since per-unit figures need them."""
     if figure is None or not math.isfinite(figure):
         return UNAVAILABLE
     places = 4 if 5e-5 <= abs(figure) < 10 else 2
@@ -52,16 +52,16 @@ def table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Cell]], *,
     The first `keys` columns group the rows: each is shown only where it, or one before it, changes.
     """
     cells = [[cell if isinstance(cell, Text) else Text(printable(cell)) for cell in row] for row in rows]
-    used = [place for place in range(len(headers)) if not cells or any(row[place] for row in cells)]
+    used = [index for index in range(len(headers)) if not cells or any(row[index] for row in cells)]
     heading = Text(printable(title), "bold", no_wrap=True, overflow="ignore")
     result = Table(title=heading, title_justify="left", min_width=heading.cell_len, box=box.SIMPLE_HEAD, pad_edge=False)
     result.show_edge = False
-    for place in used:
-        is_text = place < left or headers[place] == "Note"
-        result.add_column(Text(printable(headers[place])), justify="left" if is_text else "right", no_wrap=True)
+    for index in used:
+        is_text = index < left or headers[index] == "Note"
+        result.add_column(Text(printable(headers[index])), justify="left" if is_text else "right", no_wrap=True)
     for before, row in zip([[], *cells], cells, strict=False):
-        same = next((place for place in range(keys) if row[place : place + 1] != before[place : place + 1]), keys)
-        result.add_row(*("" if place < same else row[place] for place in used))
+        same = next((index for index in range(keys) if row[index : index + 1] != before[index : index + 1]), keys)
+        result.add_row(*("" if index < same else row[index] for index in used))
     return result
 
 
@@ -69,8 +69,8 @@ def show(*parts: RenderableType, gap: bool = True) -> None:
     """Prints each part at its full width, with a blank line between. A plain string is printed as it is."""
     console = Console(width=_WIDE_ENOUGH, markup=False, emoji=False, highlight=False)
     with console.capture() as captured:
-        for place, part in enumerate(parts):
-            if place and gap:
+        for index, part in enumerate(parts):
+            if index and gap:
                 console.line()
             console.print(printable(part) if isinstance(part, str) else part)
     text = "".join(f"{line.rstrip()}\n" for line in captured.get().splitlines())

@@ -30,19 +30,19 @@ TESTS = {
     "acerbi_szekely_z2": Wording("Acerbi–Székely Z2", "Z2", "Their size and number together."),
     "exceedance_residual": Wording("Exceedance residual", "Residual", "Is the mean loss beyond ES zero?"),
 }
-# One of nine tests at 5% would cast doubt on about a third of correct models.
+# With nine tests at 5%, at least one would reject about a third of correct models, so a stricter level is used.
 _STRONG_EVIDENCE = 0.01
 
 
 @dataclass(frozen=True)
 class Verdict:
     state: State
-    reasons: tuple[str, ...] = ()  # other than the zones
+    reasons: tuple[str, ...] = ()  # the reasons other than the zones
     zones: tuple[str, ...] = ()
 
 
 def verdict(row: BacktestRow) -> Verdict:
-    """Red, or a failed desk test, fails. Amber, or a test that rejects at 1%, is doubtful."""
+    """A red zone or a failed desk test means "fails". An amber zone, or a test that rejects at 1%, means "doubtful"."""
     if not row.observations:
         return Verdict("untested", ("no outcome has both a VaR and a P&L",))
     red, amber, doubts = _zones(row, "red"), _zones(row, "amber"), tuple(_doubts(row))
@@ -86,7 +86,7 @@ def _doubts(row: BacktestRow) -> Iterator[str]:
 
 
 def headline(rows: Sequence[BacktestRow]) -> str:
-    """One sentence on all the forecasts: one for each book, method and confidence level."""
+    """One sentence that sums up all the forecasts. Each book, method and confidence level counts as one forecast."""
     counts = Counter(verdict(row).state for row in rows)
     words: dict[State, tuple[str, str]] = {
         "fails": ("fails its backtest", "fail their backtests"),
@@ -104,14 +104,14 @@ def headline(rows: Sequence[BacktestRow]) -> str:
 
 
 def advice(rows: Sequence[BacktestRow]) -> dict[str, BacktestRow]:
-    """By book, the row that speaks for its leagues: the recommended one at the highest level that has one."""
-    ranked = [(row.league.recommended, row.confidence, place) for place, row in enumerate(rows) if row.league]
-    best = {rows[place].book: rows[place] for *_, place in sorted(ranked)}
+    """For each book, the row whose advice is shown: the recommended method at the highest confidence that has one."""
+    ranked = [(row.league.recommended, row.confidence, index) for index, row in enumerate(rows) if row.league]
+    best = {rows[index].book: rows[index] for *_, index in sorted(ranked)}
     return {row.book: best[row.book] for row in rows if row.book in best}
 
 
 def p_value_text(finding: Finding) -> str:
-    """The p-value that decides, to three places."""
+    """The p-value that decides the test, to three decimal places."""
     p_value = finding.deciding_p_value
     return "–" if p_value is None else "≤0.001" if p_value <= 0.001 else f"{p_value:.3f}"
 

@@ -1,1 +1,1 @@
-"""What a cell says: numbers, dates, and the names of columns."""
+"""Parses the contents of cells: numbers, dates and column names."""

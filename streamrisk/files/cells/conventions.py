@@ -1,4 +1,4 @@
-"""Settles the order of dates and the decimal mark from a whole column, or stops where the file cannot."""
+"""Infers the date order and the decimal mark from a whole column, and raises an error if it is ambiguous."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,7 +14,7 @@ from streamrisk.model.arrays import IntArray
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import DecimalMark, FileOptions
 
-# Of two styles that read as many cells, the earlier one is meant.
+# When two styles parse equally many cells, the one listed first is preferred.
 _STYLES: tuple[Style, ...] = ("ymd", "dmy", "mdy", "epoch", "serial")
 _YEAR_FIRST = re.compile(r"\s*\d{4}[-/.]\d")
 _ORDER_OPTION = "Give --date-order {}, or date_order under [files]."
@@ -23,31 +23,31 @@ _ORDER_OPTION = "Give --date-order {}, or date_order under [files]."
 def date_style(
     parts: Iterable[tuple[Column, IntArray]], options: FileOptions, place: Callable[[int], str], latest_year: int
 ) -> Style:
-    """`parts` are a column's cells and their line numbers. They are read only as far as the first that decides."""
-    doubt, styles = None, _STYLES
+    """Infers a column's date style from `parts`, its cells and line numbers. Reading stops once a part decides it."""
+    ambiguity, styles = None, _STYLES
     for column, lines in parts:
-        if not doubt and len(column) and all(_YEAR_FIRST.match(cell) for cell in texts_of(column.slice(0, 20))):
+        if not ambiguity and len(column) and all(_YEAR_FIRST.match(cell) for cell in texts_of(column.slice(0, 20))):
             return options.date_order or "ymd"
         readings = {style: read_times(column, style, latest_year) for style in styles}
         counts = {style: int(times.readable.sum()) for style, times in readings.items()}
         best = [style for style in styles if counts[style] == max(counts.values())]
         if not counts[best[0]]:
             continue
-        if not doubt:
+        if not ambiguity:
             best = _plausible(best, readings, _cell(column, int(readings[best[0]].readable.argmax())), options)
         if {"dmy", "mdy"} <= readings.keys() and best[0] in ("dmy", "mdy") and not options.date_order:
             _refuse_mixture(column, lines, readings, place)
         if len(best) == 1:
             return best[0]
-        doubt = doubt or _doubt(column, lines, {style: readings[style] for style in best}, place)
-        styles = tuple(best) if doubt else styles
-    if doubt:
-        raise doubt
+        ambiguity = ambiguity or _ambiguity_error(column, lines, {style: readings[style] for style in best}, place)
+        styles = tuple(best) if ambiguity else styles
+    if ambiguity:
+        raise ambiguity
     return options.date_order or "dmy"
 
 
 def _plausible(best: list[Style], readings: dict[Style, Times], cell: str, options: FileOptions) -> list[Style]:
-    """Of the styles that read the most cells, the one or two that may be meant. `cell` is an example."""
+    """Narrows the styles that parse the most cells to the one or two plausible ones. `cell` is an example."""
     if best[0] in ("epoch", "serial") or (best[0] == "ymd" and re.match(r"\d{8}", cell)):
         return best[:1]
     if options.date_order:
@@ -55,7 +55,7 @@ def _plausible(best: list[Style], readings: dict[Style, Times], cell: str, optio
     orders: list[Style] = [style for style in best if style in ("dmy", "mdy")]
     if not orders or (best[0] == "ymd" and re.match(r"\d{6}", cell)):
         return ["ymd"]
-    # 20/03/02, 20/03/03... can be read with the year last, but then a day passes for a year.
+    # 20/03/02, 20/03/03... also parse with the year last, but then consecutive days would be a year apart.
     if best[0] == "ymd" and 30 * _span(readings["ymd"]) < min(_span(readings[order]) for order in orders):
         return ["ymd", orders[0]]
     return orders[:1] if re.search(r"\d\. ?\d\d?\. ?\d", cell[:12]) else orders
@@ -69,7 +69,7 @@ def _span(times: Times) -> int:
     return int(times.wall[times.readable].max()) - int(times.wall[times.readable].min())
 
 
-def _doubt(
+def _ambiguity_error(
     column: Column, lines: IntArray, readings: dict[Style, Times], place: Callable[[int], str]
 ) -> InputError | None:
     first, second = readings.values()
@@ -82,7 +82,10 @@ def _doubt(
 
 
 def _refuse_mixture(column: Column, lines: IntArray, readings: dict[Style, Times], place: Callable[[int], str]) -> None:
-    """One stray date is a bad row. More than that, and the dates that fit both orders cannot be trusted."""
+    """Rejects a column that mixes day-first and month-first dates.
+
+    A rare stray date is only a bad row. With more of them, the dates that fit both orders cannot be trusted.
+    """
     day_first, month_first = readings["dmy"].readable, readings["mdy"].readable
     few, many = sorted((np.flatnonzero(day_first & ~month_first), np.flatnonzero(month_first & ~day_first)), key=len)
     if len(few) and 5 * len(few) > len(many):
@@ -96,7 +99,10 @@ def _refuse_mixture(column: Column, lines: IntArray, readings: dict[Style, Times
 def find_decimal(
     grid: Grid, options: FileOptions, cells: Callable[[], Iterator[tuple[int, str]]], *, whole_numbers: bool = False
 ) -> DecimalMark:
-    """`cells` gives the line and text of each cell that will be read. `whole_numbers` says that those are usual."""
+    """Infers the decimal mark. `cells` yields the line and text of each cell that will be read.
+
+    `whole_numbers` says that integers are common in this table, so that 1.000 may well mean a thousand.
+    """
     if known := grid.decimal or options.decimal:
         return known
     others = (cell for row in grid.head for cell in row.cells)

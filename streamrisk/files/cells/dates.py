@@ -1,4 +1,4 @@
-"""Columns of dates and times."""
+"""Parses columns of dates and times."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -41,8 +41,8 @@ class Times:
     readable: BoolArray
     wall: IntArray
     offset: IntArray
-    timed: BoolArray  # has a time of day
-    zoned: BoolArray  # states its offset
+    timed: BoolArray  # whether the cell has a time of day
+    zoned: BoolArray  # whether the cell states its UTC offset or zone
 
     @classmethod
     def blank(cls, count: int) -> "Times":
@@ -50,7 +50,7 @@ class Times:
         return cls(flags[0], np.zeros(count, np.int64), np.zeros(count, np.int64), flags[1], flags[2])
 
     def instants(self, zone: tzinfo) -> IntArray:
-        """In UTC, where a time that states no offset is in `zone`. A date alone stays as it is."""
+        """The times in UTC. A time that states no offset is read in `zone`, and a date with no time is unchanged."""
         instants = self.wall - self.offset
         local = np.flatnonzero(self.readable & self.timed & ~self.zoned)
         instants[local] -= _offsets(self.wall[local], zone)
@@ -72,7 +72,7 @@ def to_date(wall: int) -> date:
 
 
 def read_times(column: Column, style: Style, latest_year: int) -> Times:
-    """A year of two digits is the latest such year up to `latest_year`."""
+    """Parses a column. A two-digit year is read as the latest year up to `latest_year` that ends in those digits."""
     if pa.types.is_timestamp(column.type):
         return _typed(column)
     column = as_text(column)
@@ -94,13 +94,13 @@ def read_times(column: Column, style: Style, latest_year: int) -> Times:
 def joined_parts(parts: Sequence[Column]) -> Column:
     """Timestamps as text, from columns of the year, the month and any finer parts down to the second."""
     texts = [[cell.strip().zfill(2) for cell in texts_of(part)] for part in parts]
-    # An hour alone is no time of day.
+    # An hour without minutes would not parse as a time of day.
     form = "".join(("{}", "-{}", "-{}", " {}", ":{}", ":{}")[: len(parts)]) + (":00" if len(parts) == 4 else "")
     return from_texts([form.format(*cells) for cells in zip(*texts, strict=True)])
 
 
 def add_clocks(times: Times, column: Column) -> None:
-    """Joins a column of times of day to their dates. Where it is empty the date stands alone."""
+    """Adds a column of times of day to the dates in `times`, in place. An empty cell leaves its date unchanged."""
     column = as_text(column)
     lengths = np.diff(characters(column)[0])
     whole = [len(re.split("[.,]", cell)[0]) for cell in texts_of(column.slice(0, 1000)) if cell[:1].isdigit()]
@@ -133,7 +133,7 @@ def _typed(column: Column) -> Times:
 
 
 def _iso_in_utc(column: Column) -> Times | None:
-    """The usual form of a tick's time, which Arrow reads faster."""
+    """A fast path for ISO 8601 in UTC, the usual form of a tick's time. None if Arrow cannot parse the column."""
     try:
         return _typed(column.cast(pa.timestamp("ns", "UTC")))
     except pa.ArrowInvalid:
@@ -143,7 +143,7 @@ def _iso_in_utc(column: Column) -> Times | None:
 def _by_shape(
     column: Column, shape_of: Callable[[str], Shape | None]
 ) -> Iterator[tuple[Shape, IntArray | slice, NDArray[np.uint8]]]:
-    """Each known shape, its rows, and their bytes as a matrix."""
+    """Yields each recognised shape, the rows that have it, and their bytes as a matrix."""
     starts, data = characters(column)
     texts, codes = distinct(from_characters(starts, data.translate(_ZEROED)))
     raw = np.frombuffer(data, np.uint8)
@@ -174,7 +174,7 @@ def _billionths(shape: Shape, digits: NDArray[np.uint8]) -> IntArray:
 
 
 def _day_fraction(shape: Shape, digits: NDArray[np.uint8]) -> IntArray:
-    """To the millisecond, which is all that a spreadsheet keeps."""
+    """The fraction of a day in nanoseconds, rounded to the millisecond, which is all that a spreadsheet keeps."""
     return (_billionths(shape, digits) * (DAY // SECOND) + 500_000) // 1_000_000 * 1_000_000
 
 
@@ -184,7 +184,7 @@ def _serials(shape: Shape, digits: NDArray[np.uint8]) -> tuple[IntArray, BoolArr
 
 
 def _epochs(shape: Shape, digits: NDArray[np.uint8]) -> tuple[IntArray, BoolArray]:
-    """The count of digits gives the unit."""
+    """Parses Unix times. The number of digits tells the unit, from seconds to nanoseconds."""
     start, end = shape.count
     places = (end - start - 9) // 3 * 3
     seconds, unit = _number(digits, (start, end - places)), int(10 ** (9 - places))
@@ -223,7 +223,7 @@ def _add_clock(times: Times, shape: Shape, rows: IntArray | slice, digits: NDArr
 
 
 def _offsets(wall: IntArray, zone: tzinfo) -> IntArray:
-    """The zone's offset at local times. In the hour that autumn repeats, the order of the rows tells which it is."""
+    """The zone's UTC offset at each local time. In the hour that repeats when clocks go back, row order decides."""
     quarters, index = np.unique(wall // (15 * MINUTE), return_inverse=True)
     moments = [datetime(1970, 1, 1, tzinfo=UTC) + timedelta(minutes=15 * quarter) for quarter in quarters.tolist()]
     offsets = [[moment.replace(tzinfo=zone, fold=fold).utcoffset() for moment in moments] for fold in (0, 1)]

@@ -1,4 +1,4 @@
-"""Numbers as people and their programs write them."""
+"""Parses numbers with either decimal mark, thousands separators, currency signs and accounting negatives."""
 
 import math
 import re
@@ -19,7 +19,7 @@ _GAP = re.compile(
     r"[-.–—?*]*|null|none|nil|nan|-nan|nat|<na>|n[./]? ?[adcv]\.?|k\. ?a\.|\\n|missing|no data|holiday|closed|#.*",
     re.IGNORECASE,
 )
-# Only real codes count, since ESH4 and NAS100 are symbols.
+# Only real currency codes are accepted, so that symbols such as ESH4 and NAS100 do not parse as amounts.
 _CODE = "|".join((*CURRENCY_CODES, "BTC", "ETH"))
 _CURRENCY = rf"(?:[A-Z]{{0,3}}[$€£¥₹₩₽₺₪₿¢]|{_CODE}|GBp|kr\.?|zł|Kč|Ft|S?Fr\.?|lei|R(?=[ \d]))"
 _NUMBER = re.compile(
@@ -32,7 +32,7 @@ _LOOKALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '") | 
     for code in range(ord("("), ord("9") + 1)  # full-width digits and signs
 }
 _WELL_FORMED = {
-    # Groups are of three digits, or in India of two before the last.
+    # Digits are grouped in threes, or in India in twos before the last three.
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
@@ -45,17 +45,17 @@ def is_gap(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Whether it is one with either decimal mark."""
+    """Whether the cell is a number with either decimal mark."""
     return bool(_marks(cell))
 
 
 def is_ambiguous(cell: str) -> bool:
-    """Whether it is a different number with each decimal mark, as 1.234 is."""
+    """Whether the cell's value depends on the decimal mark, as that of 1.234 does."""
     return len(_marks(cell)) == 2 and parse_number(cell, ".") != parse_number(cell, ",")
 
 
 def parse_number(cell: str, decimal: DecimalMark) -> float | None:
-    """NaN for a gap, and None for what is not a number. A per cent sign is passed over."""
+    """Returns NaN for a missing value, and None for text that is not a number. A per cent sign is ignored."""
     cell = tidy(cell)
     found = _parts(cell)
     if not found or not _WELL_FORMED[decimal].fullmatch(found["digits"]):
@@ -69,7 +69,7 @@ def parse_number(cell: str, decimal: DecimalMark) -> float | None:
 
 
 def decimal_mark(cells: Iterable[str]) -> DecimalMark | None:
-    """The mark that most of the cells which can be read in only one way use. None if there is no such cell."""
+    """The decimal mark used by most of the unambiguous cells, or None if there are no such cells."""
     votes: Counter[DecimalMark] = Counter()
     for cell in cells:
         if ("." in cell or "," in cell) and len(marks := _marks(tidy(cell).rstrip("KMB"))) == 1:
@@ -80,7 +80,7 @@ def decimal_mark(cells: Iterable[str]) -> DecimalMark | None:
 
 
 def read_numbers(column: Column, decimal: DecimalMark) -> tuple[FloatArray, BoolArray]:
-    """The numbers, with NaN for a gap, and which cells are neither. Those are NaN too."""
+    """Returns the numbers and a mask of the unreadable cells. Missing and unreadable cells are both NaN."""
     unreadable = np.zeros(len(column), np.bool_)
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         return _floats(column), unreadable

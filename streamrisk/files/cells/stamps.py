@@ -1,7 +1,7 @@
-"""Where the parts of a date or time stand in its text.
+"""Finds the positions of the year, month, day and time fields in the text of a timestamp.
 
-The text comes as a shape: every digit is 0. A column of a million timestamps has a handful of shapes, so each is
-worked out once, here, and `dates` then takes the digits of all its rows at once.
+The text is passed as a shape, with every digit replaced by 0. A column of a million timestamps has only a handful of
+shapes, so each is analysed once here, and `dates` then extracts the digits of all its rows together.
 """
 
 import re
@@ -61,7 +61,7 @@ _AFTER_CLOCK = (
 _CLOCK = re.compile(
     r"(?<!0)(?P<hour>00?):(?P<minute>00)(?::(?P<second>00)(?:[.,:](?P<fraction>0+))?)?(?!0)" + _AFTER_CLOCK
 )
-# kdb and pandas write a time of day as a span: 0D09:30:00, 0 days 09:30:00.
+# kdb and pandas write a time of day as a duration: 0D09:30:00, 0 days 09:30:00.
 _DAYS = re.compile(r"\s*(?:(0)(?:D| days? ))?")
 _DOTTED_CLOCK = re.compile(
     r"(?<=0 )(?P<hour>00?)\.(?P<minute>00)\.(?P<second>00)(?:[.,](?P<fraction>0+))?" + _AFTER_CLOCK + "$"
@@ -75,22 +75,22 @@ _PACKED_CLOCK = re.compile(
 
 @dataclass(frozen=True)
 class Shape:
-    """Spans of digits, in bytes. An absent part has an empty span, which reads as 0."""
+    """The byte range of each field's digits. An absent field has an empty range, which reads as 0."""
 
     year: Span = _NONE
     month: Span = _NONE
     named_month: int = 0
-    day: Span = _NONE  # absent: the month's last
+    day: Span = _NONE  # if absent, the last day of the month is used
     hour: Span = _NONE
     minute: Span = _NONE
     second: Span = _NONE
     fraction: Span = _NONE
-    half: str = ""  # "a" or "p"
-    sign: int = 0  # of the offset from UTC
+    half: str = ""  # "a" for a.m., "p" for p.m.
+    sign: int = 0  # the sign of the offset from UTC
     east: Span = _NONE
     east_minutes: Span = _NONE
     zone: str = ""
-    count: Span = _NONE  # of an epoch's units or a serial's days; `fraction` then follows it
+    count: Span = _NONE  # the whole part of a Unix time or an Excel serial date; `fraction` then follows it
 
     @property
     def timed(self) -> bool:
@@ -99,7 +99,7 @@ class Shape:
 
 @lru_cache(maxsize=4096)
 def stamp_shape(text: str, style: Style) -> Shape | None:
-    """None for what is not a date in this style. `text` has one character for each byte."""
+    """The shape of a timestamp, or None if it is not one in this style. `text` has one character for each byte."""
     if len(text) > 80:
         return None
     if style in ("epoch", "serial") and (found := re.fullmatch(r"\s*(0+)(?:[.,](0+))?\s*", text)):
@@ -116,7 +116,10 @@ def stamp_shape(text: str, style: Style) -> Shape | None:
 
 @lru_cache(maxsize=4096)
 def clock_shape(text: str, digits: int) -> Shape | None:
-    """Of a time of day by itself. One without colons is HHMM[SS...] in `digits`, less any leading zeros."""
+    """The shape of a time of day with no date.
+
+    A time without colons is read as HHMM[SS...], `digits` wide, whose leading zeros may have been dropped.
+    """
     if found := re.fullmatch(r"\s*(0+)(?:[.,](0+))?\s*", text):
         start, end = found.span(1)
         if len(found[1]) == 1 and found[2]:

@@ -1,6 +1,6 @@
 """What vendors, brokers and spreadsheets call their columns, in the main European languages.
 
-Names are written as `plain` leaves them. In each list the earlier name is preferred.
+Names are listed in the normalised form that `plain` returns. In each list the earlier name is preferred.
 """
 
 import re
@@ -15,7 +15,7 @@ _UNDECOMPOSED = str.maketrans({"ł": "l", "ø": "o", "æ": "ae", "đ": "d"})
 
 @lru_cache(maxsize=1 << 14)
 def plain(name: str) -> str:
-    """Small letters and digits only, without accents."""
+    """Normalises a name to lower-case letters and digits, without accents."""
     letters = unicodedata.normalize("NFKD", name.casefold().translate(_UNDECOMPOSED))
     return "".join(letter for letter in letters if letter.isalnum())
 
@@ -32,7 +32,7 @@ def column_named(wanted: str, headers: Sequence[str], key: str, place: str) -> i
 
 
 class Vocabulary:
-    """Roles of columns by their names."""
+    """Looks up the role of a column, such as "symbol" or "close", from its header."""
 
     def __init__(self, names: Mapping[str, Sequence[str]]) -> None:
         self._ranked: dict[str, tuple[str, int]] = {}
@@ -41,7 +41,7 @@ class Vocabulary:
                 self._ranked.setdefault(plain(name), (role, rank))
 
     def role(self, header: str) -> str:
-        """Empty for an unknown name."""
+        """The header's role, or an empty string if the name is unknown."""
         return self._look_up(header)[0]
 
     def ranked(self, headers: Sequence[str], role: str) -> list[int]:
@@ -52,9 +52,9 @@ class Vocabulary:
     def _look_up(self, header: str) -> tuple[str, int]:
         if header[:1].isdigit() and header[-1].isdigit():
             return "", 0
-        # "4. close", "Close (USD)" and "Kurs in EUR" carry more than a name.
+        # Strip the numbering and units from headers such as "4. close", "Close (USD)" and "Kurs in EUR".
         bare = re.sub(r"^\d[a-z]?\. |\s*[(\[][^()\[\]]*[)\]]|(?: in| en)? (?:USD|EUR|GBP|CHF|JPY)$", "", header[:200])
-        # Copied from Yahoo's page, a header runs on into its tooltip.
+        # A header copied from Yahoo's web page has its tooltip appended.
         bare = re.sub(r"(?<=Close)\s*(?:Adjusted c|C)lose price adjusted .*", "", bare)
         return self._ranked.get(plain(header)) or self._ranked.get(plain(bare), ("", 0))
 
@@ -69,7 +69,7 @@ SYMBOL = _words(
     "symbool kuerzel kurzel tickerkurzel emittententicker mnemo mnemonic tidm epic ric secid pair currencypair "
     "symbolisin instrument instrumento strumento financialinstrument kortnamn тикер"
 )
-# What stands in for a symbol where there is none.
+# Columns that serve as the symbol when there is no symbol column.
 IDENTIFIER = _words(
     "code asxcode stockcode securitycode sccode codigo codice kod security securityid instrumentid asset stock "
     "seriesid series contract product productid produkt produit producto prodotto identifier isin wkn cusip indexname "

@@ -1,6 +1,6 @@
-"""Plain values to the model's structs, with errors that a person can act on.
+"""Converts plain values to the model's structs, with errors that a person can act on.
 
-It is led by the structs' annotations alone, so a new setting needs nothing here.
+The conversion is driven by the structs' annotations alone, so a new setting needs no change here.
 """
 
 import re
@@ -31,7 +31,7 @@ _EXPECTED: dict[Any, str] = {
 
 
 def convert(given: object, kind: type[S], locate: Locate) -> S:
-    """`locate` gives the place of the key at a path such as ("limits", "0", "book"), for an error."""
+    """Builds a `kind`. For errors, `locate` maps a key path such as ("limits", "0", "book") to its file and line."""
     return cast(S, _Converter(kind, locate).value(given, kind, ()))
 
 
@@ -108,13 +108,13 @@ class _Converter:
     def _unknown(self, key: str, known: Iterable[str], path: KeyPath) -> InputError:
         where = f" in [{_key(path)}]" if path else ""
         cure = did_you_mean(key, known)
-        homes = list(self._homes(key))
-        if homes and _spelling(key) not in {_spelling(name).removesuffix("s") for name in known}:
-            cure = f" It belongs {' or '.join(homes)}.{cure}"
+        sections = list(self._sections_with(key))
+        if sections and _spelling(key) not in {_spelling(name).removesuffix("s") for name in known}:
+            cure = f" It belongs {' or '.join(sections)}.{cure}"
         cure = cure or f" The keys are {', '.join(known)}."
         return self._error(f'"{key}" is not a setting{where}.{cure}', (*path, key))
 
-    def _homes(self, key: str) -> Iterable[str]:
+    def _sections_with(self, key: str) -> Iterable[str]:
         for field in msgspec.structs.fields(self._root):
             if field.encode_name == key:
                 yield "at the top, above the first section"
@@ -144,7 +144,7 @@ class _Converter:
     def _plain(self, given: Any, kind: Any, path: KeyPath) -> Any:
         base = get_args(kind)[0] if get_origin(kind) is Annotated else kind
         try:
-            return msgspec.convert(_as_meant(given, base), kind, strict=False)
+            return msgspec.convert(_coerce(given, base), kind, strict=False)
         except msgspec.ValidationError as error:
             if isinstance(error.__cause__, InputError):
                 raise self._error(error.__cause__.message, (*path, error.__cause__.key)) from None
@@ -157,8 +157,8 @@ class _Converter:
         return InputError(message, self._locate(path), key=_key(path))
 
 
-def _as_meant(given: Any, kind: Any) -> Any:
-    """Forms of a value whose meaning is plain, though their type is not the one asked for."""
+def _coerce(given: Any, kind: Any) -> Any:
+    """Coerces a value of the wrong type whose meaning is clear, such as "99%" for a float."""
     if kind is str and isinstance(given, time):
         return given.isoformat("seconds" if given.second else "minutes")
     if kind is str and (isinstance(given, PathLike | date) or type(given) is int):

@@ -1,4 +1,4 @@
-"""A correlation matrix from a table."""
+"""Reads a correlation matrix from a table."""
 
 import math
 
@@ -10,7 +10,10 @@ from streamrisk.model.file_options import FileOptions
 
 
 def read_correlation(path: str, options: FileOptions) -> dict[str, dict[str, float]]:
-    """Symbols head the columns, and start the rows unless those are in the same order. One triangle is enough."""
+    """Reads a matrix with symbols as column headers. One triangle is enough.
+
+    Each row starts with its symbol, which may be left out if the rows are in the same order as the columns.
+    """
     grid = table_grids(path, options, "correlation")[0]
     rows = [row for row in grid.rows() if any(row.cells[1:])]
     if len(rows) < 2:

@@ -26,7 +26,7 @@ def load_settings(path: Path | None, overrides: Mapping[str, Any] | None = None)
     if path is not None:
         path = path / "streamrisk.toml" if path.is_dir() else path
         document, places = parse_toml(_read(path), str(path))
-        _anchor(document, path.parent)
+        _resolve_paths(document, path.parent)
     for key, given in (overrides or {}).items():
         _override(document, places, key, given)
 
@@ -61,11 +61,11 @@ def _read(path: Path) -> str:
 
 
 def _locate(keys: KeyPath, places: Mapping[str, str]) -> str:
-    """The place of a key, or else of the section that lacks it."""
+    """The file and line of a key or, if the key is missing, of its section."""
     for depth in range(len(keys), 0, -1):
         if (path := ".".join(keys[:depth])) in places:
             return places[path]
-    # A rule that spans sections, such as a limit's scenario, names only the last part of its key.
+    # A check that spans sections, such as that of a limit's scenario, reports only the last part of its key.
     return next((place for path, place in places.items() if path.split(".")[-1:] == list(keys)), "")
 
 
@@ -74,10 +74,10 @@ def _is_path(correlation: object) -> bool:
     return isinstance(correlation, Path) or (isinstance(correlation, str) and bool(correlation.strip("0123456789.-% ")))
 
 
-def _anchor(document: dict[str, Any], folder: Path) -> None:
-    def anchored(given: object) -> object:
+def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
+    def resolved(given: object) -> object:
         if isinstance(given, list):
-            return [anchored(item) for item in given]
+            return [resolved(item) for item in given]
         if not isinstance(given, str) or given in ("", "-"):
             return given
         path = Path(given.replace("\\", "/"))
@@ -85,16 +85,16 @@ def _anchor(document: dict[str, Any], folder: Path) -> None:
 
     document.setdefault("data_dir", Settings().data_dir)
     for key in document.keys() & {"positions", "instruments", "history", "data_dir"}:
-        document[key] = anchored(document[key])
+        document[key] = resolved(document[key])
     for value in list(document.values()):
         for section in value if isinstance(value, list) else [value]:
             for key, given in section.items() if isinstance(section, dict) else ():
                 if key.endswith("_file") or (key == "correlation" and _is_path(given)):
-                    section[key] = anchored(given)
+                    section[key] = resolved(given)
 
 
 def _override(document: dict[str, Any], places: dict[str, str], key: str, given: object) -> None:
-    """An overridden key has an empty place, so that the file is not blamed for it."""
+    """Applies one override and clears the key's location, so that an error in it does not point at the file."""
     if isinstance(given, Mapping) and isinstance(document.get(key, {}), dict):
         document[key] = {**document.get(key, {}), **given}
         replaced = [f"{key}.{inner}" for inner in given]

@@ -1,4 +1,4 @@
-"""TOML with the line of each key, which `tomllib` does not keep."""
+"""Parses TOML and records the line of each key, which `tomllib` does not keep."""
 
 import re
 import tomllib
@@ -7,8 +7,8 @@ from typing import Any
 
 from streamrisk.model.errors import InputError
 
-# (a pattern for the line at fault, the cure)
-_SLIPS = (
+# Each pair is a pattern that matches the faulty line, and the advice to give for it.
+_COMMON_MISTAKES = (
     (r"[\u2018-\u201f«»]", 'It has curly quotes, as a word processor writes them. Use straight ones: "like this".'),
     (r"[\u00a0\u200b\u202f\ufeff]", "It has a no-break or invisible space. Type the spaces again."),
     (r'"[^"]*\\', "A backslash in double quotes starts an escape. Write paths with / or in single quotes."),
@@ -45,7 +45,7 @@ def _explained(problem: str, lines: list[str], name: str) -> InputError:
     if cause.startswith("Cannot"):
         cure = _REPEATED
     else:
-        cures = (cure for pattern, cure in _SLIPS if re.search(pattern, lines[line - 1][:1000]))
+        cures = (cure for pattern, cure in _COMMON_MISTAKES if re.search(pattern, lines[line - 1][:1000]))
         cure = next(cures, "Write key = value, and close each quote and bracket on this line and the one before.")
     return InputError(f"This is not valid TOML ({cause[:1].lower()}{cause[1:]}). {cure}", f"{name}, line {line}")
 
@@ -72,7 +72,7 @@ def _key_lines(lines: list[str]) -> Iterator[tuple[str, int]]:
 
 
 def _statements(lines: list[str]) -> Iterator[tuple[int, str, dict[str, Any]]]:
-    """In a valid document, a statement is the fewest lines that parse by themselves."""
+    """Splits a valid document into statements, each the shortest run of lines that parses by itself."""
     start = 0
     for end, last in enumerate(lines, 1):
         if end - start > 1 and not any(closer in last for closer in ("]", "}", '"""', "'''")):

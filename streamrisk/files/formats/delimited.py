@@ -1,4 +1,4 @@
-"""Text with a separator. Arrow splits clean stretches, and the `csv` module those that Arrow refuses."""
+"""Reads delimited text. Arrow parses well-formed chunks, and the `csv` module handles those that Arrow rejects."""
 
 import csv
 import re
@@ -13,14 +13,14 @@ from streamrisk.files.grids.grid import Block, Grid, Line, tidy
 
 _SEPARATORS = ",;\t|^~"
 _NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces"}
-# Left in a cell, these show that the line was split at the wrong character.
+# If a cell still contains one of these, the line was split at the wrong character.
 _UNSPLIT = re.compile(r'[;\t|"]|(?<!\d),(?! )|,(?![\d ])')
 _QUOTED_LINES = 50
 _RETRY_BYTES = 1 << 15
 
 
 class DelimitedGrid(Grid):
-    """`texts` gives runs of whole lines in valid UTF-8."""
+    """A grid over delimited text. `texts` yields chunks of whole lines in valid UTF-8."""
 
     def __init__(
         self, name: str, stem: str, encoding: str, texts: Callable[[], Iterator[bytes]], separator: str
@@ -30,15 +30,15 @@ class DelimitedGrid(Grid):
         super().__init__(name, stem, f"{encoding} text with {_NAMES.get(separator, separator)}")
 
     def rows(self) -> Iterator[Line]:
-        for first, _, text in self._stretches(1):
+        for first, _, text in self._chunks(1):
             yield from self._split(text, first)
 
     def blocks(self, start: int, width: int) -> Iterator[Block]:
-        for first, count, text in self._stretches(start):
-            yield self._clean(text, first, count, width) or _joined(list(self._retried(text, first, width)))
+        for first, count, text in self._chunks(start):
+            yield self._parse_with_arrow(text, first, count, width) or _joined(list(self._retried(text, first, width)))
 
-    def _stretches(self, start: int) -> Iterator[tuple[int, int, bytes]]:
-        """(the first line's number, the count of lines, their text), from line `start`."""
+    def _chunks(self, start: int) -> Iterator[tuple[int, int, bytes]]:
+        """Yields each chunk's first line number, line count and text, beginning at line `start`."""
         first = 1
         for text in self._texts():
             if first < start:
@@ -49,16 +49,16 @@ class DelimitedGrid(Grid):
                 first += count
 
     def _retried(self, text: bytes, first: int, width: int) -> Iterator[Block]:
-        """In small parts, so that one bad row does not slow its whole stretch."""
+        """Parses a rejected chunk again in small parts, so that one bad row does not slow all of it."""
         start = 0
         while start < len(text):
             end = text.find(b"\n", start + _RETRY_BYTES) + 1 or len(text)
             part, count = text[start:end], text.count(b"\n", start, end)
-            yield self._clean(part, first, count, width) or Block.of(self._split(part, first), width)
+            yield self._parse_with_arrow(part, first, count, width) or Block.of(self._split(part, first), width)
             start, first = end, first + count
 
-    def _clean(self, text: bytes, first: int, count: int, width: int) -> Block | None:
-        """None unless each line is one row of `width` cells."""
+    def _parse_with_arrow(self, text: bytes, first: int, count: int, width: int) -> Block | None:
+        """Parses a chunk with Arrow. Returns None unless each line is one row of `width` cells."""
         if self.separator == " " or (b'"' in text and (text.count(b'"') % 2 or f'{self.separator} "'.encode() in text)):
             return None
         names = [str(index) for index in range(width)]
@@ -85,7 +85,7 @@ class DelimitedGrid(Grid):
 
 
 def find_separator(start: str) -> str:
-    """The character that splits the first lines most cleanly. Excel's line `sep=;` settles it."""
+    """The character that splits the first lines most cleanly, unless Excel's `sep=;` line declares one."""
     if declared := re.match(r'"?sep=([,;\t|^~])"?[,;\t]*\n', start, re.IGNORECASE):
         return declared[1]
     lines = [line[:2000] for line in islice(filter(str.strip, start.split("\n")), 100)]
@@ -97,7 +97,7 @@ def find_separator(start: str) -> str:
     found = [separator for separator in _SEPARATORS if separator in start] or [","]
     best = max(found, key=score) if len(found) > 1 else found[0]
     figures = [line for line in lines if re.search(r"\d", line)]
-    # In "2020-01-02  1,505.19" the comma separates nothing.
+    # In "2020-01-02  1,505.19" the comma is a thousands separator, not a delimiter.
     split = sum(best in re.sub(r"(?<=\s)(\d{1,3})(,\d{3})+", "", line) for line in figures)
     spaced = sum(bool(re.search(r"\s[-$]?\d[\d,.]*\s*$", line)) for line in figures)
     return " " if spaced > 2 * split else best
@@ -108,7 +108,7 @@ def _count_lines(text: bytes) -> int:
 
 
 def _split_lines(lines: list[str], first: int, separator: str) -> Iterator[Line]:
-    """A quoted cell may span lines, but a quote that is never closed swallows none."""
+    """Splits lines into cells. A quoted cell may span lines, but an unclosed quote does not consume later lines."""
     index = 0
     while index < len(lines):
         if not lines[index]:

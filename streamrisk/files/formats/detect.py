@@ -1,4 +1,4 @@
-"""Tells a source's format from its content, never from its name, and opens it as a grid."""
+"""Detects a source's format from its content, never from its name, and opens it as a grid."""
 
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -29,9 +29,10 @@ _TUPLE = re.compile(r"\('([^']*)', '([^']*)'\)")
 def open_grids(
     tables: "Sequence[Tabular]", options: FileOptions, name: str = "DataFrame", besides: Collection[str] = ()
 ) -> Iterator[list[Grid]]:
-    """For each file or frame, its grids: one, or a workbook's sheets. `name` stands for a frame in messages.
+    """Yields the grids of each file or DataFrame: one grid, or one for each sheet of a workbook.
 
-    The files are found, and standard input is read, at once. Each is opened when its turn comes.
+    `name` is what messages call a DataFrame. Paths are resolved and standard input is read immediately, but each file
+    is opened only when the iterator reaches it.
     """
     sources = find_sources([table for table in tables if isinstance(table, str | Path)], options.max_inflation, besides)
     frames = ([_frame_grid(table, name)] for table in tables if not isinstance(table, str | Path))
@@ -76,7 +77,7 @@ def _text_grid(source: Source, start: bytes, options: FileOptions) -> Grid:
 
 
 def _unwrapped(grid: Grid) -> Grid:
-    """Excel puts each line of another locale's CSV into one cell, and may save it so."""
+    """Splits the rows again if each is a single cell, as when Excel opens and saves a CSV from another locale."""
     if grid.header_rows or not grid.head or any(any(row.cells[1:]) for row in grid.head):
         return grid
     separator = find_separator("\n".join(row.cells[0] for row in grid.head))
@@ -91,7 +92,7 @@ def _unwrapped(grid: Grid) -> Grid:
 
 
 def _parquet_grid(source: Source) -> Grid:
-    # `pyarrow.parquet` is slow to import, and wanted only here.
+    # `pyarrow.parquet` is slow to import, and only needed here.
     from pyarrow.parquet import ParquetFile
 
     damaged = InputError("This Parquet file is damaged or cut short. Download or save it again.", source.name)
@@ -164,12 +165,12 @@ def _frame_column(cells: "pd.Series[Any]") -> Column:
 
 
 def _plain(column: Column) -> Column:
-    """Text, numbers and times in the types that the readers of cells know."""
+    """Converts a column to one of the text, number and time types that the cell parsers handle."""
     if pa.types.is_dictionary(column.type):
         return _plain(column.dictionary_decode())
     if pa.types.is_null(column.type) or pa.types.is_nested(column.type):
         return from_texts([""] * len(column))
-    # By way of text, a 32-bit 182.1 stays 182.1 and does not become 182.100006.
+    # Casting through text keeps a 32-bit 182.1 from becoming 182.100006.
     if pa.types.is_float32(column.type) or pa.types.is_decimal(column.type):
         return column.cast(pa.string()).cast(pa.float64())
     return column

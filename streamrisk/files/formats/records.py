@@ -1,4 +1,4 @@
-"""JSON: a record on each line, or one document that holds a list of them."""
+"""Reads JSON with one record on each line, or one document that holds a list of records."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -13,13 +13,13 @@ from streamrisk.files.grids.arrow import from_texts, number_text
 from streamrisk.files.grids.grid import Block, Grid, Line, ListGrid, TypedGrid
 from streamrisk.model.errors import InputError
 
-_KEYS_FROM = 20_000  # lines
+_KEYS_FROM = 20_000  # the number of lines sampled to find the keys and their types
 _DATE_KEY = re.compile(r"\d{4}-\d\d|\d{9}")
 _TYPES = {frozenset({str}): "string", frozenset({int}): "int64", frozenset({float}): "double"}
 
 
 def json_grid(name: str, stem: str, texts: Callable[[], Iterator[bytes]]) -> Grid:
-    """`texts` gives runs of whole lines in UTF-8."""
+    """Opens JSON as a grid. `texts` yields chunks of whole lines in UTF-8."""
     lines = next(texts()).split(b"\n", _KEYS_FROM)[:-1]
     records = [record for line in lines if isinstance(record := _decoded(line), dict)]
     whole = lines[0].lstrip().startswith(b"[") or lines[0].strip() == b"{" or not records
@@ -33,7 +33,7 @@ def json_grid(name: str, stem: str, texts: Callable[[], Iterator[bytes]]) -> Gri
         raise InputError("The JSON records are empty.", name)
     types = {key: frozenset(each - {type(None)} - ({int} if float in each else set())) for key, each in kinds.items()}
     schema = pa.schema([(key, _TYPES[each]) for key, each in types.items() if each in _TYPES])
-    # Arrow reads a column of one plain type. With a key of mixed types, every line is decoded singly.
+    # Arrow needs each column to have one type. If a key has mixed types, the lines are decoded one by one instead.
     plain = all(each in _TYPES or each <= {bool, list, dict} for each in types.values())
     grid = TypedGrid(name, stem, "JSON lines", [list(kinds)], lambda: _blocks(texts(), list(kinds), plain and schema))
     grid.unit = "line"
@@ -60,7 +60,7 @@ def _decoded(text: bytes) -> Any:
     try:
         return msgspec.json.decode(text.rstrip(b", "))
     except (ValueError, RecursionError):
-        # Python's own encoder writes NaN for a gap, though JSON has no such word.
+        # Python's encoder writes NaN for a missing value, although that is not valid JSON.
         return _decoded(text.replace(b"NaN", b"null")) if b"NaN" in text else None
 
 
@@ -71,15 +71,15 @@ def _text(value: object) -> str:
 def _blocks(texts: Iterator[bytes], keys: list[str], schema: Any) -> Iterator[Block]:
     first = 1
     for text in texts:
-        if schema and (block := _clean(text, first, keys, schema)):
+        if schema and (block := _parse_with_arrow(text, first, keys, schema)):
             yield block
         else:
-            yield _singly(text.split(b"\n"), first, keys)
+            yield _parse_each_line(text.split(b"\n"), first, keys)
         first += text.count(b"\n")
 
 
-def _clean(text: bytes, first: int, keys: list[str], schema: Any) -> Block | None:
-    """None unless each line is one record of the usual types."""
+def _parse_with_arrow(text: bytes, first: int, keys: list[str], schema: Any) -> Block | None:
+    """Parses a chunk with Arrow. Returns None unless each line is one record that fits the schema."""
     count = text.count(b"\n")
     if not text.startswith(b"{") or text.count(b"}\n{") != count - 1:
         return None
@@ -98,7 +98,7 @@ def _clean(text: bytes, first: int, keys: list[str], schema: Any) -> Block | Non
     return Block(columns, np.arange(first, first + count))
 
 
-def _singly(lines: list[bytes], first: int, keys: list[str]) -> Block:
+def _parse_each_line(lines: list[bytes], first: int, keys: list[str]) -> Block:
     def cells(line: bytes) -> list[str]:
         record = _decoded(line)
         if isinstance(record, dict):

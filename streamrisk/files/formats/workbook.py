@@ -15,7 +15,7 @@ from streamrisk.files.grids.sources import Source
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import DecimalMark, FileOptions
 
-# A sheet is held as a full rectangle, however few of its cells are filled.
+# A sheet is loaded as a full rectangle, however few of its cells are filled.
 _MAX_CELLS = 50_000_000
 _UNNAMED = re.compile(r"(sheet|tabelle|feuil|hoja|foglio|folha|blad|arkusz|ark) ?\d+", re.IGNORECASE)
 

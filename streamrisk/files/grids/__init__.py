@@ -1,1 +1,1 @@
-"""From a path or a frame to cells: archives, encodings, and each format."""
+"""What all file formats share: sources of bytes, text encodings, grids of cells and skipped rows."""

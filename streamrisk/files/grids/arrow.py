@@ -1,4 +1,4 @@
-"""Between Arrow and numpy, by way of the buffers.
+"""Converts between Arrow and numpy directly through the buffers.
 
 pyarrow's own conversions import pandas, which takes longer than reading most files.
 """
@@ -12,11 +12,11 @@ from numpy.typing import DTypeLike, NDArray
 
 from streamrisk.model.arrays import BoolArray, IntArray
 
-Column: TypeAlias = Any  # a pyarrow.Array, for which there are no types
+Column: TypeAlias = Any  # a pyarrow.Array, which has no type stubs
 
 
 def values(column: Column, dtype: DTypeLike) -> NDArray[Any]:
-    """A read-only view of a column of fixed width. What stands in place of a null is arbitrary."""
+    """A read-only view of a fixed-width column. The value at a null is arbitrary."""
     if not len(column):
         return np.empty(0, dtype)
     return np.frombuffer(column.buffers()[1], dtype, column.offset + len(column))[column.offset :]
@@ -37,7 +37,7 @@ def _bits(column: Column, buffer: int) -> BoolArray:
 
 
 def characters(column: Column) -> tuple[NDArray[np.int32], bytes]:
-    """The bytes of a text column, and where each cell starts; one more start marks the end."""
+    """Returns the start offset of each cell of a text column, with one more for the end, and the column's bytes."""
     if not len(column):
         return np.zeros(1, np.int32), b""
     _, offsets, data = column.buffers()

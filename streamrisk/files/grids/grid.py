@@ -1,4 +1,4 @@
-"""A table as cells, whatever its format, before anything is known of what they mean."""
+"""A table of uninterpreted cells, with the same interface for every file format."""
 
 import re
 from abc import ABC, abstractmethod
@@ -28,7 +28,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Rows in columns. `overlong` are the rows that had more cells than there are columns."""
+    """A batch of rows, stored by column. `overlong` holds the rows that had more cells than there are columns."""
 
     columns: Sequence[Column]
     lines: IntArray
@@ -54,7 +54,7 @@ def tidy(cell: str) -> str:
 
 
 class Grid(ABC):
-    """`decimal` is set where the format fixes it, and `header_rows` where the format names its columns."""
+    """A table's cells. `decimal` is set if the format fixes the mark, and `header_rows` if it names its columns."""
 
     unit = "line"
     separator = ""
@@ -69,17 +69,17 @@ class Grid(ABC):
 
     @abstractmethod
     def rows(self) -> Iterator[Line]:
-        """Every row that is not blank, with tidy cells."""
+        """Yields every row that is not blank, with `tidy` applied to its cells."""
 
     def blocks(self, start: int, width: int) -> Iterator[Block]:
-        """The rows from the one numbered `start`. Cells need not be tidy, nor text, and blank rows may be there."""
+        """Yields the rows from line `start` in blocks. Cells may be untidied or not text, and rows may be blank."""
         rows = (row for row in self.rows() if row.number >= start)
         while some := list(islice(rows, max(1, BLOCK_CELLS // width))):
             yield Block.of(some, width)
 
     @cached_property
     def head(self) -> list[Line]:
-        """The first rows: enough to find the layout by."""
+        """The first rows, enough of them to detect the layout."""
         head, cells = [], 0
         for row in islice(self.rows(), _HEAD_ROWS):
             head.append(row)
@@ -89,7 +89,7 @@ class Grid(ABC):
         return head
 
     def with_rows(self, rows: Iterable[Line]) -> "Grid":
-        """A grid from the same place, with these rows."""
+        """A grid with the same name and format, holding these rows instead."""
         grid = ListGrid(self.name, self.stem, self.form, rows, self.decimal)
         grid.unit, grid.separator = self.unit, self.separator
         return grid

@@ -1,4 +1,4 @@
-"""Rows and cells that a reader passed over, and why."""
+"""Records the rows and cells that a reader skipped, and why."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +11,7 @@ from streamrisk.files.grids.grid import Block, Line, tidy
 from streamrisk.files.grids.text import GARBLED_CURE
 from streamrisk.model.arrays import IntArray
 
-# The reasons that lose a price, each with its cure. The others lose nothing.
+# The reasons for skipping that lose a price, each with advice on how to fix it. Other reasons lose no data.
 FAULTS = {
     "unreadable date": "Correct it, or give --date-order.",
     "no date": "Add the date, or remove the row.",
@@ -23,7 +23,7 @@ FAULTS = {
     "too many cells": "Put quotes round a cell that holds the separator.",
 }
 _EXAMPLES = 20
-_SHOWN = 200  # characters of a row
+_SHOWN = 200  # how many characters of a row are shown
 
 
 class Skip(NamedTuple):
@@ -39,7 +39,7 @@ class Skip(NamedTuple):
 
 @dataclass(frozen=True)
 class Skipped:
-    """Rows that were passed over for one reason. Their text is fetched only if `skips` is called."""
+    """Rows that were skipped for one reason. Their text is fetched only if `skips` is called."""
 
     reason: str
     count: int
@@ -53,7 +53,10 @@ class Skipped:
     def of_block(
         cls, reason: str, block: Block, rows: IntArray, column: int, symbol: str = "", symbols: int | None = None
     ) -> "Skipped":
-        """`column` is the one at fault. The symbol is `symbol`, or else that in the column `symbols`."""
+        """`column` is the column at fault.
+
+        Each row's symbol comes from the column `symbols` if given, or is `symbol`.
+        """
 
         def skips() -> Iterator[Skip]:
             for first in range(0, len(rows), _EXAMPLES):
@@ -61,16 +64,16 @@ class Skipped:
                 wanted = {*range(min(len(block.columns), 20)), column, symbols or 0}
                 texts = {index: texts_of(take(block.columns[index], some)) for index in sorted(wanted)}
                 for at, line in enumerate(block.lines[some].tolist()):
-                    owner = symbol if symbols is None else tidy(texts[symbols][at])
+                    row_symbol = symbol if symbols is None else tidy(texts[symbols][at])
                     row = _shown(cells[at] for cells in texts.values())
-                    yield Skip(line, reason, tidy(texts[column][at])[:60], row, owner)
+                    yield Skip(line, reason, tidy(texts[column][at])[:60], row, row_symbol)
 
         return cls(reason, len(rows), skips)
 
 
 @dataclass
 class Tally:
-    """Exact counts, and the first examples of each reason."""
+    """Counts every skipped row by reason, and keeps the first few examples of each."""
 
     counts: Counter[str] = field(default_factory=Counter)
     examples: list[Skip] = field(default_factory=list)

@@ -24,8 +24,8 @@ from streamrisk.model.errors import InputError, did_you_mean
 T = TypeVar("T")
 
 PIECE = 1 << 21
-# Inflating to less than this is harmless, whatever the ratio.
-_HARMLESS = 1 << 25
+# Content that decompresses to less than this is accepted, whatever its compression ratio.
+_ALWAYS_ALLOWED_SIZE = 1 << 25
 _PROBED = 1 << 18
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh91AY": "bz2", b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zXZ\x00": "xz"}
 _SUFFIXES = re.compile(
@@ -36,14 +36,14 @@ _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib
 
 
 class Member(NamedTuple):
-    """The archive stays open, since opening it again would list all its entries again."""
+    """An entry of a zip archive. The archive stays open, since reopening it would read its whole index again."""
 
     archive: zipfile.ZipFile
     entry: zipfile.ZipInfo
 
 
 class Source:
-    """One table's bytes, which can be read more than once. `share_read` is how far the latest reading has come."""
+    """One table's bytes, which can be read more than once. `share_read` is the latest read's progress, from 0 to 1."""
 
     def __init__(self, path: Path, name: str, max_inflation: float, member: Member | None = None) -> None:
         self.name = name
@@ -59,29 +59,29 @@ class Source:
             return stream.read(size)
 
     def pieces(self) -> Iterator[bytes]:
-        """The content, inflated."""
-        return ahead(self._pieces()) if self.size > PIECE else self._pieces()
+        """Yields the decompressed content in pieces."""
+        return prefetched(self._pieces()) if self.size > PIECE else self._pieces()
 
     def seekable(self) -> IO[bytes]:
-        """For formats that are not read from front to back. The caller closes it."""
+        """Opens the content for formats that need random access. The caller must close it."""
         with self._opened() as (stream, stored):
             packed = self._member or stream is not stored
         return BytesIO(b"".join(self.pieces())) if packed else self._path.open("rb")
 
     def check_inflation(self, packed: float, inflated: int) -> None:
-        if inflated > max(_HARMLESS, self._max_inflation * packed):
+        if inflated > max(_ALWAYS_ALLOWED_SIZE, self._max_inflation * packed):
             message = f"This archive inflates to more than {self._max_inflation:g} times its size, which is the limit."
             raise InputError(f"{message} If you trust it, unpack it or raise --max-inflation.", self.name)
 
     def probe(self) -> None:
-        """Inflates the start without reading it, so that most archives past the limit are refused at once."""
+        """Decompresses and discards the start, so that most archives over the inflation limit are rejected early."""
         with closing(self._pieces()) as pieces:
             for _ in pieces:
                 if self.share_read * self.size > _PROBED:
                     break
 
     def members(self) -> list["Source"]:
-        """The tables in a zip archive. Any other source is its own only member."""
+        """The tables in a zip archive, or just this source if it is not an archive of tables."""
         if not self.start(4).startswith(b"PK\x03\x04") or not zipfile.is_zipfile(self._path):
             return [self]
         with self._reading():
@@ -111,7 +111,7 @@ class Source:
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[IO[bytes], IO[bytes]]]:
-        """The content, and under it the file or member, which may be compressed."""
+        """Yields the decompressed stream, and the underlying file or archive member."""
         with self._reading(), ExitStack() as stack:
             member = self._member
             stream = stored = stack.enter_context(
@@ -139,14 +139,14 @@ class Source:
 
 
 def find_sources(paths: Sequence[str | Path], max_inflation: float, besides: Collection[str] = ()) -> list[Source]:
-    """Every table that `paths` name. Folders and globs are taken in order of name, less the files `besides`."""
+    """Every table that `paths` name. Folders and globs are expanded in name order, without the files in `besides`."""
     others = {Path(path).resolve() for path in besides}
     files = dict.fromkeys(file for path in paths for file in find_files(str(path), others))
     return [member for file in files for member in _members(file, max_inflation)]
 
 
-def ahead(items: Iterator[T]) -> Generator[T, None, None]:
-    """The same items, each made in another thread while the one before it is in use."""
+def prefetched(items: Iterator[T]) -> Generator[T, None, None]:
+    """Yields the same items, producing the next in another thread while the current one is in use."""
 
     def step() -> T | None:
         return next(items, None)
@@ -179,7 +179,7 @@ def find_files(given: str, others: Collection[Path] = ()) -> list[Path]:
 def _members(path: Path, max_inflation: float) -> list[Source]:
     if str(path) != "-" and path.is_file():
         return Source(path, str(path), max_inflation).members()
-    # A pipe can be read only once, and the order of day and month may show only in its last line.
+    # Copy a pipe to a file: it can be read only once, and the date order may not be clear until its last line.
     with NamedTemporaryFile(prefix="streamrisk-", delete=False) as copy, ExitStack() as stack:
         atexit.register(Path(copy.name).unlink, missing_ok=True)
         try:
@@ -194,6 +194,6 @@ def _is_data(path: Path | PurePosixPath) -> bool:
 
 
 def _stem(path: PurePosixPath) -> str:
-    """The name less its extensions, or the symbol of a partition such as symbol=IBM/part-0.parquet."""
+    """The file name without its extensions, or the symbol of a partition such as symbol=IBM/part-0.parquet."""
     partitions = (re.fullmatch(r"(?:symbol|ticker)=(.+)", part, re.IGNORECASE) for part in path.parts)
     return next((found[1] for found in partitions if found), _SUFFIXES.sub("", path.name) or path.name)

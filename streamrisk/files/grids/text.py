@@ -1,4 +1,4 @@
-"""Bytes to text: encodings and line endings."""
+"""Decodes bytes to text, detecting the encoding and normalising line endings."""
 
 import codecs
 import re
@@ -6,15 +6,18 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, pairwise
 
 GARBLED_CURE = "Save the file as UTF-8, or give --encoding, such as cp1251 or shift-jis."
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-# A code page does not declare itself, but words of a header give some away.
-_TELLTALES = {"cp1251": ("дата", "цена", "тикер"), "cp1250": ("zamknięcie", "ilość", "najwyższy", "množství", "závěr")}
+# A file does not declare its code page, but these header words identify some of them.
+_CODE_PAGE_WORDS = {
+    "cp1251": ("дата", "цена", "тикер"),
+    "cp1250": ("zamknięcie", "ilość", "najwyższy", "množství", "závěr"),
+}
 # Read in a Western code page, a word of another script comes out as a run of accents.
 _GARBLED = re.compile(r"[^\0-\x7f]{4}|^[^\0-\x7f]{3}$|[^\0-\x7f].?[\x80-\xbf\u0192\u2018-\u203a].?[^\0-\x7f]")
 _STRAY = re.compile("[\udc80-\udcff]")
@@ -22,8 +25,8 @@ _LINE_END = re.compile(rb"\r*\n|\r")
 
 
 def encoding_of(start: bytes, declared: str = "") -> str:
-    """The encoding of a text that begins with `start`. A byte-order mark outranks what is `declared`."""
-    for mark, name in _MARKS:
+    """The encoding of a text that begins with `start`. A byte-order mark overrides `declared`."""
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
     if declared:
@@ -36,7 +39,7 @@ def encoding_of(start: bytes, declared: str = "") -> str:
     broken = text.count("\ufffd")
     if broken <= len(text) - len(text.encode("ascii", "ignore")) - broken:
         return "utf-8"
-    for name, words in _TELLTALES.items():
+    for name, words in _CODE_PAGE_WORDS.items():
         header = start[:4096].decode(name, "replace").lower()
         if any(word in header for word in words):
             return name
@@ -55,7 +58,7 @@ def decode(data: bytes, declared: str = "") -> str:
 
 
 def utf8_lines(pieces: Iterable[bytes], encoding: str, longest: int = 1 << 24) -> Iterator[bytes]:
-    """Runs of whole lines in UTF-8, each ended by "\\n". A line is cut once it is past `longest` bytes."""
+    """Yields chunks of whole lines in UTF-8, each ending in "\\n". A line is cut once it exceeds `longest` bytes."""
     decoder = None if encoding == "utf-8" else codecs.getincrementaldecoder(encoding)("replace")
     rest = b""
     for number, (piece, coming) in enumerate(pairwise(chain(pieces, [None]))):
@@ -65,11 +68,11 @@ def utf8_lines(pieces: Iterable[bytes], encoding: str, longest: int = 1 << 24) -
         end = (data.rfind(b"\n") + 1) or (data.rfind(b"\r", 0, -1) + 1) or (len(data) if len(data) > longest else 0)
         lines, rest = (data.rstrip(b"\x1a\0"), b"") if coming is None else (data[:end], data[end:])
         if lines:
-            yield _with_newlines(lines if decoder else _mended(lines))
+            yield _with_newlines(lines if decoder else _repaired(lines))
 
 
-def _mended(data: bytes) -> bytes:
-    """A byte that is not UTF-8 is most likely a letter that was pasted in from a Western code page."""
+def _repaired(data: bytes) -> bytes:
+    """Repairs invalid UTF-8. A stray byte is most likely a pasted Western letter, so it is read as cp1252."""
     if data.isascii():
         return data
     text = data.decode("utf-8", "surrogateescape")

@@ -1,4 +1,4 @@
-"""Lists of positions that need reshaping before their columns can be found by name."""
+"""Reshapes brokers' exports and headerless lists, so that their columns can be found by name."""
 
 import re
 from itertools import pairwise
@@ -21,7 +21,7 @@ def as_plain_list(grid: Grid) -> Grid:
 
 
 def is_statement(grid: Grid) -> bool:
-    """A statement of Interactive Brokers holds many tables, and each row starts with the name of its own."""
+    """Whether this is an Interactive Brokers statement, in which each row starts with the name of its table."""
     return grid.head[0].cells[1:2] == ["Header"]
 
 
@@ -33,7 +33,10 @@ def is_bare_list(grid: Grid) -> bool:
 
 
 def is_degiro(grid: Grid) -> bool:
-    """In every language: product, symbol or ISIN, quantity, close, and a local value that starts with its currency."""
+    """Whether this is a DEGIRO export, which has the same columns in every language.
+
+    They are the product, the symbol or ISIN, the quantity, the close, and a local value that starts with its currency.
+    """
     header, *rows = (row.cells for row in grid.head)
     valued = all(len(cells) > 4 and _LOCAL_VALUE.fullmatch(cells[4]) for cells in rows)
     return len(header) > 4 and bool(_SYMBOL_OR_ISIN.fullmatch(header[1])) and valued
@@ -59,7 +62,7 @@ def _open_positions(grid: Grid) -> Grid:
 
 
 def _with_accounts(grid: Grid) -> Grid:
-    """Schwab lists each account under its name and a repeat of the header. The names become a column."""
+    """Turns account titles into a column. Schwab lists each account under its name and a repeat of the header."""
     header = next((row.cells for row in grid.head if {"symbol", "quantity"} <= set(map(_HEADERS.role, row.cells))), [])
     if not header or "book" in map(_HEADERS.role, header):
         return grid
@@ -73,7 +76,7 @@ def _with_accounts(grid: Grid) -> Grid:
     rows, account, width = [], "", len(header)
     for number, cells in grid.rows():
         if number in titles:
-            # A slash would nest the book.
+            # A slash would make the account a sub-book.
             account = " ".join(titles[number].replace("/", "-").split())
         else:
             added = "account" if cells == header else account

@@ -57,7 +57,7 @@ def instruments_in(grids: list[Grid], options: FileOptions) -> tuple[Table, tupl
 
 
 def currency_code(cell: str) -> str:
-    """In capitals, but for a minor unit such as GBp, whose small letter is all that tells it from GBP."""
+    """Normalises a currency to upper case, except for a minor unit such as GBp, which differs from GBP only by case."""
     code = {"$": "USD", "€": "EUR", "£": "GBP", "pence": "GBp"}.get(cell, cell)
     if is_gap(code):
         return ""
@@ -83,7 +83,7 @@ def _fields(row: Row) -> dict[str, Any]:
         raise InputError(f'The type is "{right}", but the right is "{fields["right"]}". Make them agree.')
     fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry"), "curve": _curve(row)}
     fields = {key: value for key, value in fields.items() if value is not None}
-    # A row with a strike or a coupon is no share, whatever the default says.
+    # A row with a strike or a coupon implies its type, so it must not default to a share.
     fields.setdefault("type", next((name for name, kind in KINDS.items() if kind.implied_by in fields), "share"))
     return fields
 

@@ -1,4 +1,4 @@
-"""Positions: streamrisk's own table, a fund's holdings file or a broker's list."""
+"""Reads positions from streamrisk's own format, a fund's holdings file or a broker's export."""
 
 import math
 import re
@@ -28,13 +28,13 @@ _SHORT = ("short", "s", "sell", "sold", "shortsell", "sellshort", "verkauf", "ve
 _CASH = ("cash", "forex", "geldmarkt", "barmittel", "liquidit", "efectivo")
 _DATE = re.compile(r"\d[-./]\d+[-./]\d")
 _HEADERS = Vocabulary(POSITION_COLUMNS)
-# Weights whose sizes add up to more than this are not shares of 1.
+# Weights whose absolute values add up to more than this are read as percentages, not fractions.
 _MOST_LEVERAGE = 20
 
 
 @dataclass
 class PositionsFile:
-    """Besides the positions, what the file says of their symbols: a currency, a multiplier, being cash, a price."""
+    """The positions, and what the file says about each symbol: its currency, multiplier, type and price."""
 
     table: Table
     positions: tuple[Position, ...] = ()
@@ -52,14 +52,14 @@ class PositionsFile:
         return len(figures) > 1 and foreign and plain(self.table.header("book")) != "book"
 
     def capitals(self, known: Collection[str] = ()) -> dict[str, str]:
-        """Spellings for symbols in small letters that are not `known` so, where capitals are the file's custom."""
+        """Maps lower-case symbols not in `known` to upper case, if the file is an export or uses upper case."""
         symbols = {position.symbol for position in self.positions}
         customary = self.is_export or any(symbol.isupper() for symbol in symbols)
         return {symbol: symbol.upper() for symbol in symbols if customary and symbol.islower() and symbol not in known}
 
 
 def read_positions(source: "Tabular | Mapping[str, float]", options: FileOptions) -> PositionsFile:
-    """A mapping or a Series gives quantities by symbol."""
+    """Reads a table of positions. A mapping or a Series is taken as quantities by symbol."""
     if isinstance(source, Mapping):
         pairs = [("symbol", "quantity"), *source.items()]
         lines = (Line(number, [str(symbol).strip(), str(size)]) for number, (symbol, size) in enumerate(pairs))
@@ -89,7 +89,7 @@ def holdings_in(grids: list[Grid], options: FileOptions) -> PositionsFile:
 
 
 def _series_as_frame(series: Any) -> Any:
-    """The index is of symbols, or of books and symbols."""
+    """Converts a Series that is indexed by symbol, or by book and symbol."""
     size = series.name if series.name in _SIZES else "quantity"
     return series.rename(size).rename_axis(["book", "symbol"][-series.index.nlevels :]).reset_index()
 
@@ -141,7 +141,10 @@ class _Reader:
         return any(is_number(row.text(key)) for key in self._sizes)
 
     def _starts_other_table(self, row: Row) -> bool:
-        """Brokers list transactions under the positions, and funds their reserves. Any other table may hold more."""
+        """Whether this row heads a table that can be ignored, such as a broker's transactions or a fund's reserves.
+
+        Any other second table raises an error, since it may hold more positions.
+        """
         if self._is_sized(row):
             return False
         roles = {_HEADERS.role(cell) for cell in row.cells}
@@ -156,7 +159,10 @@ class _Reader:
         raise InputError("A second table starts here, with other columns. Join the two, or remove one.", row.place)
 
     def _why_no_position(self, row: Row) -> str:
-        """Empty for a row that must be one. A row that might have been is left out only with a warning."""
+        """The reason to skip a row, or an empty string if it must be a position.
+
+        Skipping a row that might have been a position also adds a warning.
+        """
         symbol, sized = row.text("symbol"), self._is_sized(row)
         nameless = not symbol.strip("-\u2013\u2014 ") or symbol.upper() == "N/A"
         if plain(row.text("detail")) == "lot":
@@ -166,7 +172,7 @@ class _Reader:
             return "total"
         figures = any(map(is_number, row.cells))
         if not sized and (nameless or _is_prose(symbol)) and not (figures and self._holdings.is_export):
-            # Among the positions, "gold bars" with no quantity is more likely a slip than a note.
+            # Among the positions, "gold bars" with no quantity is more likely a mistake than a note.
             if nameless or symbol.startswith("#") or row.line > self._last_sized:
                 return "note"
             reason = f"no {self._sizes[0]}"
@@ -180,7 +186,7 @@ class _Reader:
         return reason
 
     def _is_total(self, row: Row) -> bool:
-        """TOTAL and SUM may be tickers, so such a row has to add up, or to look unlike the others."""
+        """Whether a row is a total. TOTAL and SUM may be tickers, so it must add up or look unlike the other rows."""
         symbol, key = row.text("symbol"), self._sizes[0]
         if not is_summary(symbol):
             return False
@@ -213,7 +219,10 @@ class _Reader:
         self._note_instrument(row, symbol)
 
     def _listing(self, row: Row, ticker: str) -> str:
-        """A fund lists Merck of New York and Merck of Frankfurt both as MRK. The later one gets another symbol."""
+        """The symbol for this listing of a ticker.
+
+        A fund lists both Merck of New York and Merck of Frankfurt as MRK, so the later one gets a suffix.
+        """
         # A broker's exchange is where the shares were bought, and may differ for one company.
         exchange = row.text("exchange") if "weight" in self._sizes else ""
         currency, known = currency_code(row.text("currency")), self._listings.setdefault(ticker, {})

@@ -1,4 +1,4 @@
-"""Joins positions, instruments and prices, which three programs may have written in three ways."""
+"""Reconciles positions, instruments and prices, whose files may spell the same symbol differently."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -20,7 +20,7 @@ _REFERENCES = ("underlying", "proxy", "volatility_symbol", "yield_symbol")
 
 
 class Reconciler:
-    """`positions`, `instruments` and `warnings` are final once `settle` has been called."""
+    """`positions`, `instruments` and `warnings` are final once `reconcile` has been called."""
 
     def __init__(self, holdings: PositionsFile | None, instruments: tuple[Instrument, ...], currency: str) -> None:
         self.positions: tuple[Position, ...] = holdings.positions if holdings else ()
@@ -40,7 +40,7 @@ class Reconciler:
         names = {position.symbol for position in self.positions}
         return names | {name for each in self.instruments for name in (each.symbol, *_references(each))}
 
-    def settle(self, history: History) -> None:
+    def reconcile(self, history: History) -> None:
         known = set(history.symbols)
         spellings = self._holdings.capitals(known) if self._holdings else {}
         self._respell(spellings | {name: name.upper() for name in self.wanted() - known if name.upper() in known})
@@ -48,7 +48,7 @@ class Reconciler:
         self._warn_of_unlisted(listed)
         for implied in self._implied:
             if implied.symbol in listed:
-                listed[implied.symbol] = self._agreed(listed[implied.symbol], implied)
+                listed[implied.symbol] = self._merged(listed[implied.symbol], implied)
             elif (implied.type, implied.currency or self._currency, implied.multiplier) != ("share", self._currency, 1):
                 listed[implied.symbol] = implied
         for position in self.positions:
@@ -70,7 +70,7 @@ class Reconciler:
         self._compare_prices(history, self._holdings.prices if self._holdings else {})
 
     def rate_spellings(self, priced: Collection[str]) -> dict[str, str]:
-        """For exchange rates that are named like eurusd or EURUSD Curncy, the name by which they are looked up."""
+        """Maps exchange rates that are named like eurusd or EURUSD Curncy to the names by which they are looked up."""
         codes = {major_unit(each.currency)[0] for each in (*self.instruments, *self._implied)} | {self._currency}
         pairs = {one + other for one in codes for other in codes if one and other and one != other}
         matches = match_symbols(set(priced) - self.wanted(), pairs - set(priced))
@@ -80,10 +80,10 @@ class Reconciler:
         """The symbols that are held, those that they are priced from, and the exchange rates of their currencies."""
         listed = {each.symbol: each for each in self.instruments}
         used: set[str] = set()
-        coming = {position.symbol for position in self.positions}
-        while coming:
-            used |= coming
-            coming = {name for symbol in coming & listed.keys() for name in _references(listed[symbol])} - used
+        pending = {position.symbol for position in self.positions}
+        while pending:
+            used |= pending
+            pending = {name for symbol in pending & listed.keys() for name in _references(listed[symbol])} - used
         foreign = {major_unit(listed[symbol].currency)[0] for symbol in used & listed.keys()} - {"", self._currency}
         return used | self.of_type("fx") | {symbol for symbol in priced if any(code in symbol for code in foreign)}
 
@@ -91,14 +91,17 @@ class Reconciler:
         return {each.symbol for each in self.instruments if each.type in types}
 
     def levels(self) -> set[str]:
-        """Rates, spreads and volatilities, which may halve, double or pass zero."""
+        """The symbols of rates, spreads and volatilities, which may legitimately halve, double or cross zero."""
         names = self.of_type("rate", "spread") | {each.symbol for each in self.instruments if each.shock == "absolute"}
         for each in self.instruments:
             names |= {each.volatility_symbol, each.yield_symbol, *(symbol for _, symbol in each.curve)}
         return names
 
     def _warn_of_unlisted(self, listed: Collection[str]) -> None:
-        """What is not listed is a share, which for a pair, a contract or a bond is wrong by a large factor."""
+        """Warns of unlisted currency pairs, contracts and bonds.
+
+        They default to shares, which is wrong by a large factor.
+        """
         for symbol, place in {each.symbol: each.place for each in self.positions if each.symbol not in listed}.items():
             pair = _PAIR.fullmatch(symbol)
             if pair and set(pair.groups()) <= set(CURRENCY_CODES) and pair[2] != self._currency:
@@ -113,7 +116,7 @@ class Reconciler:
                 )
 
     def _compare_prices(self, history: History, stated: Mapping[str, float]) -> None:
-        """A broker shows London's shares in pounds, where vendors quote them in pence."""
+        """Warns of a hundredfold mismatch: brokers show London shares in pounds, but vendors quote them in pence."""
         listed = {each.symbol: each for each in self.instruments}
         for column, symbol in enumerate(history.symbols):
             if not stated.get(symbol) or (symbol in listed and major_unit(listed[symbol].currency)[1] != 1):
@@ -125,8 +128,8 @@ class Reconciler:
                     "history. If the history is in pence, give its currency as GBp in the instruments file."
                 )
 
-    def _agreed(self, listed: Instrument, implied: Instrument) -> Instrument:
-        """The instruments file may leave out what the positions file says, but may not contradict it."""
+    def _merged(self, listed: Instrument, implied: Instrument) -> Instrument:
+        """Merges two definitions. The instruments file may omit what the positions file says, but not contradict it."""
         currency = listed.currency or ("" if implied.currency == self._currency else implied.currency)
         if (
             listed.type != "fx"

@@ -1,4 +1,4 @@
-"""One price table to bars: daily rows keep their dates, and anything finer is resampled."""
+"""Converts one price table to bars. Daily rows keep their dates, and anything finer is resampled."""
 
 from calendar import FRIDAY, SUNDAY
 from dataclasses import dataclass, field
@@ -19,7 +19,7 @@ from streamrisk.model.times import DAY, HOUR, to_datetime
 
 # Rows of one symbol that are this far apart are daily, whatever their time of day.
 _DAILY_SPACING = 19 * HOUR
-_EARLIEST_EVE = 13 * HOUR  # midnight in Sydney's summer
+_EARLIEST_EVE = 13 * HOUR  # midnight in Sydney's summer, as a UTC time of day
 _FAULTS_SHOWN = 5
 
 
@@ -32,7 +32,7 @@ class Note(NamedTuple):
 
 @dataclass
 class Extent:
-    """The count of each symbol's prices, and its first and last by time."""
+    """The number of prices of each symbol, and its earliest and latest price."""
 
     counts: IntArray = field(default_factory=lambda: np.zeros(0, np.int64))
     ends: Quotes | None = None
@@ -50,7 +50,7 @@ class Extent:
 
 @dataclass(frozen=True)
 class Bars:
-    """A table's prices, each with the close of its bar. Of several in one bar, the last in this order stands."""
+    """A table's prices, each with the close of its bar. If a symbol has several in one bar, the last one is used."""
 
     reader: QuoteReader
     quotes: Quotes
@@ -61,7 +61,7 @@ class Bars:
 
 
 def read_bars(reader: QuoteReader, calendar: Calendar, extent: Extent | None = None) -> Bars:
-    """Memory grows with the bars, and not with the ticks that they are made from."""
+    """Reads a whole table. Memory grows with the number of bars, not with the number of ticks."""
     tally = Tally()
     tally.add([Skipped.of_rows("title", reader.plan.header.titles)] if reader.plan.header.titles else [])
     parts: list[Quotes] = []
@@ -81,7 +81,7 @@ def read_bars(reader: QuoteReader, calendar: Calendar, extent: Extent | None = N
         if daily is not False and (spaced := _is_daily(quotes)) is not None:
             daily = spaced
         parts.append(quotes if daily is not False or quotes.dated.all() else _last_in_each_bar(quotes, calendar))
-    _refuse_if_mostly_lost(reader, tally, count)
+    _refuse_if_many_unreadable(reader, tally, count)
     quotes = Quotes.joined(parts[::-1] if backwards else parts)
     del parts
     if daily is None:
@@ -91,7 +91,7 @@ def read_bars(reader: QuoteReader, calendar: Calendar, extent: Extent | None = N
         quotes = _last_in_each_bar(quotes, calendar)
     closes = _daily_closes(quotes, calendar) if daily else closes_of(quotes, calendar)
     notes = _notes(reader, quotes, tally, calendar, resampled=resampled)
-    if daily and (eves := _stamped_on_the_eve(quotes)).any():
+    if daily and (eves := _stamped_the_day_before(quotes)).any():
         closes[eves] = closes_on(quotes.walls[eves] + DAY, calendar)
         message = "its rows run from Sunday to Thursday evening, so each is taken for the start of the next day's bar."
         notes.append(Note(f"{reader.grid.name}: {message}"))
@@ -118,7 +118,7 @@ def closes_on(walls: IntArray, calendar: Calendar) -> IntArray:
 
 @lru_cache(maxsize=1 << 16)
 def _close_on(calendar: Calendar, day: int) -> int:
-    """A folder has the same dates in each of its files."""
+    """Cached, because the files of a folder have the same dates."""
     return calendar.close_on(to_date(day * DAY))
 
 
@@ -141,7 +141,10 @@ def _is_daily(quotes: Quotes) -> bool | None:
 
 
 def _daily_closes(quotes: Quotes, calendar: Calendar) -> IntArray:
-    """By the date as it is written, but for a close or a local midnight that is written in UTC."""
+    """The close of each daily row, by its date as written.
+
+    The exception is a timestamp with a zone that is exactly a close or a local midnight, which gets that day's close.
+    """
     closes = closes_on(quotes.walls, calendar)
     stamped = np.flatnonzero(quotes.zoned & ~quotes.dated)
     instants, index = np.unique(quotes.instants[stamped], return_inverse=True)
@@ -152,8 +155,11 @@ def _daily_closes(quotes: Quotes, calendar: Calendar) -> IntArray:
     return closes
 
 
-def _stamped_on_the_eve(quotes: Quotes) -> BoolArray:
-    """Written in UTC, a midnight east of Greenwich falls on the day before, and so does the start of a day in FX."""
+def _stamped_the_day_before(quotes: Quotes) -> BoolArray:
+    """Marks daily rows that are stamped on the evening before their trading day, from Sunday to Thursday.
+
+    In UTC, midnight east of Greenwich falls on the previous day, and so does the start of an FX trading day.
+    """
     clocks, weekdays = quotes.walls % DAY, (quotes.walls // DAY + 3) % 7
     late = quotes.zoned & ~quotes.dated & (clocks >= _EARLIEST_EVE) & (clocks % (HOUR // 2) == 0)
     sundays, fridays = (quotes.codes[late & (weekdays == day)] for day in (SUNDAY, FRIDAY))
@@ -167,8 +173,8 @@ def _last_in_each_bar(quotes: Quotes, calendar: Calendar) -> Quotes:
     return quotes[order[last]]
 
 
-def _refuse_if_mostly_lost(reader: QuoteReader, tally: Tally, count: int) -> None:
-    """A few bad rows are slips. Many mean that the table has been misunderstood."""
+def _refuse_if_many_unreadable(reader: QuoteReader, tally: Tally, count: int) -> None:
+    """Rejects a table with many unreadable rows. A few are typos, but many mean that its layout was misread."""
     faults = tally.faults()
     if faults and (not count or tally.fault_count > max(4, count / 10)):
         reason = max(FAULTS, key=lambda each: tally.counts[each])

@@ -13,13 +13,13 @@ class Quotes:
     """Prices in the order of the file. `codes` index the reader's `symbols`."""
 
     codes: NDArray[np.int32]
-    instants: IntArray  # UTC; of a date alone, its midnight
+    instants: IntArray  # in UTC; a date with no time is stored as its midnight
     walls: IntArray  # the times as they are written
     prices: FloatArray
     lines: IntArray
-    dated: BoolArray  # a date alone
+    dated: BoolArray  # whether the row has a date but no time of day
     zoned: BoolArray
-    crossed: BoolArray  # the mid of a bid above its ask
+    crossed: BoolArray  # whether the price is the mid of a quote whose bid is above its ask
 
     def __len__(self) -> int:
         return len(self.codes)

@@ -1,4 +1,4 @@
-"""Signs that a history is not what it seems. They are reported, and nothing is changed."""
+"""Data-quality checks on a price history. They only warn, and never change the data."""
 
 from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
@@ -15,16 +15,19 @@ Label = Callable[[int], str]
 
 _SPLITS = np.array([1.5, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 25, 30, 40, 50])
 _SMALLEST_JUMP = np.log(1.2)
-_TYPICAL_MOVES = 12  # a jump is this many times the median move
+_TYPICAL_MOVES = 12  # a move of this many times the median move is a jump
 _FLAT_DAYS, _FLAT_BARS = 10, 500
 _ABSENT_DAYS = 14
-_SHOWN = 8  # findings of one kind for a symbol
+_SHOWN = 8  # the most warnings of one kind that are shown for a symbol
 
 
 def check_history(
     history: History, calendar: Calendar, symbols: Collection[str] | None = None, levels: Collection[str] = ()
 ) -> list[Note]:
-    """Of `symbols`, or of all. `levels` are rates and spreads, for which a ratio of two prices says nothing."""
+    """Checks `symbols`, or all of them.
+
+    `levels` are rates and spreads, for which a ratio of two prices is meaningless.
+    """
     notes = list(_spacing(history, calendar, symbols))
     for column, symbol in enumerate(history.symbols):
         if symbols is not None and symbol not in symbols:
@@ -87,13 +90,16 @@ def _flat_runs(prices: FloatArray, label: Label, *, daily: bool) -> Iterator[str
 
 
 def _looks_like_returns(prices: FloatArray) -> bool:
-    """A price stays near its last value, and a return does not. Returns lie about 0, or about 1 if they are gross."""
+    """Whether a series looks like returns, which unlike prices do not stay near their previous value.
+
+    Returns are centred on 0, or on 1 if they are gross returns.
+    """
     if len(prices) < 5 or not (spread := float(prices.std())):
         return False
-    restless = np.diff(prices).std() > 1.1 * spread
+    uncorrelated = np.diff(prices).std() > 1.1 * spread
     both_signs = min((prices < 0).mean(), (prices > 0).mean()) >= 0.2
     gross = len(prices) >= 60 and spread > 0.003 and abs(prices.mean() - 1) < spread / 3
-    return bool(restless and (both_signs or gross))
+    return bool(uncorrelated and (both_signs or gross))
 
 
 def _returns_warning(label: Label, count: int) -> str:
@@ -124,7 +130,7 @@ def _jumps(prices: FloatArray, label: Label) -> Iterator[str]:
         before, after = prices[rows[at : at + 2]]
         move = f"goes from {before:.10g} to {after:.10g} on {label(int(rows[at + 1]))}"
         reverts = at + 1 < len(moves) and abs(moves[at] + moves[at + 1]) < 0.2 * abs(moves[at])
-        # In a crash the days before are wild too.
+        # A split comes without warning, whereas in a crash the preceding days are volatile too.
         sudden = np.abs(moves[max(0, at - 5) : at]).max(initial=0) < 0.4 * abs(moves[at])
         if abs(abs(moves[at]) - np.log(100)) < 0.3:
             explained = at + 1 if reverts else explained

@@ -1,4 +1,4 @@
-"""Price files to one history of bars."""
+"""Reads price files and merges them into one history of bars."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from streamrisk.model.size_limits import MAX_CELLS
 from streamrisk.model.times import MIN_TIME
 
 _GUESSES_SHOWN = 10
-_CONFLICTS_SHOWN = 3  # for a symbol
+_CONFLICTS_SHOWN = 3  # per symbol
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ def read_prices(
     wanted: Collection[str] = (),
     besides: Collection[str] = (),
 ) -> LoadedPrices:
-    """Symbols take the spelling that is `wanted`. The files `besides` are left out of folders and globs."""
+    """Symbols are renamed to their spelling in `wanted`. The files in `besides` are left out of folders and globs."""
     bars: list[Bars] = []
     notes: list[Note] = []
     for grids in open_grids(tables, options, "prices", besides):
@@ -51,7 +51,10 @@ def read_prices(
 
 
 def readers_of(grids: list[Grid], options: FileOptions, calendar: Calendar, notes: list[Note]) -> list[QuoteReader]:
-    """A table with no rows, and a workbook's sheet with no prices, are noted and passed over."""
+    """Makes a reader for each grid.
+
+    A table with no rows, or a workbook's sheet with no prices, is skipped with a note.
+    """
     readers, errors = [], []
     for grid in grids:
         try:
@@ -68,7 +71,10 @@ def readers_of(grids: list[Grid], options: FileOptions, calendar: Calendar, note
 
 
 def merge_bars(tables: list[Bars], calendar: Calendar, wanted: Collection[str] = ()) -> LoadedPrices:
-    """Each date that any table has is a bar. Of two prices for one symbol and bar, the later in the files stands."""
+    """Merges tables on the union of their dates.
+
+    If a symbol has two prices for one bar, the later in the files is used.
+    """
     if not tables:
         return LoadedPrices()
     notes: list[Note] = []
@@ -88,7 +94,7 @@ def merge_bars(tables: list[Bars], calendar: Calendar, wanted: Collection[str] =
         notes += [Note(note.message, renamed.get(note.symbol, note.symbol)) for note in table.notes]
         column = np.array([columns.get(name, -1) for name in each], np.int64)[table.quotes.codes]
         cells = np.searchsorted(closes, table.closes) * len(symbols) + column
-        notes += _enter(matrix.reshape(-1), instants, cells, table, each, calendar)
+        notes += _write_prices(matrix.reshape(-1), instants, cells, table, each, calendar)
         for series in (series for series in table.reader.plan.series if series.unadjusted is not None):
             adjusted |= {renamed[series.symbol]} if series.symbol in renamed else set(each)
     return LoadedPrices(History(closes, tuple(symbols), matrix), notes, frozenset(adjusted))
@@ -99,11 +105,11 @@ def _without_repeats(closes: IntArray) -> IntArray:
 
 
 def _names(tables: list[Bars], wanted: Collection[str], notes: list[Note]) -> list[list[str]]:
-    """Each table's symbols as they are wanted. Failing that, a table of one symbol goes by its file's name."""
+    """Each table's symbols, spelt as in `wanted`. A table with one unmatched symbol is matched by its file's name."""
     found = {symbol for table in tables for symbol in table.reader.symbols}
     matches = match_symbols(found, wanted)
     missing = set(wanted) - found - set(matches.values())
-    # Capitals are the likelier spelling of the feed, so there it is the position that yields.
+    # The feed most likely uses upper case, so an upper-case symbol is kept and the position is renamed instead.
     matches = {name: match for name, match in matches.items() if name != match.upper()}
     names = []
     guesses: dict[str, None] = {}
@@ -125,17 +131,17 @@ def _names(tables: list[Bars], wanted: Collection[str], notes: list[Note]) -> li
     return names
 
 
-def _enter(
+def _write_prices(
     matrix: FloatArray, instants: IntArray, cells: IntArray, table: Bars, names: list[str], calendar: Calendar
 ) -> Iterator[Note]:
     """Writes a table's prices and their times into flat matrices, and reports the prices that conflict."""
     prices, earlier = table.quotes.prices, matrix[cells]
     if table.resampled:
-        # Files of ticks may meet inside a bar. That is no conflict: the later tick stands.
+        # Two tick files may share a bar. That is not a conflict, and the later tick is used.
         later = table.quotes.instants >= instants[cells]
         matrix[cells[later]], instants[cells[later]] = prices[later], table.quotes.instants[later]
         return
-    # Of repeated cells, numpy keeps the last.
+    # Where an index repeats, numpy keeps the last value.
     matrix[cells], instants[cells] = prices, table.closes
     final = matrix[cells]
     within = np.flatnonzero(_differ(prices, final))

@@ -1,7 +1,8 @@
-"""Puts streams of ticks in time order, in flat memory, while a tick with a wrong time keeps its place.
+"""Puts streams of ticks in time order in bounded memory, without moving a tick that has a wrong timestamp.
 
-The engine judges a wrong time by the ticks around it. Sorted to where its time says, it would pass for a good one.
-So ticks are ordered by a key: a tick's own time, or else that of the good tick before it.
+The engine detects a wrong timestamp from the ticks around it, so a tick that was sorted by its wrong timestamp would
+look valid. Ticks are therefore ordered by a key: the tick's own time or, if that is wrong, the time of the good tick
+before it.
 """
 
 from collections.abc import Iterable, Iterator
@@ -16,27 +17,30 @@ from streamrisk.model.times import MIN_TIME, MINUTE, NEVER
 TICK = np.dtype([("key", np.int64), ("time", np.int64), ("price", np.float64), ("code", np.int32)], align=True)
 
 _LOOKAHEAD = 5
-_MERGE_ROWS = 1 << 19  # held at once, over all the runs
+_MERGE_ROWS = 1 << 19  # the rows held in memory at once, over all the runs
 
 
 def is_interleaved(ticks: RecordArray) -> bool:
-    """Whether symbols take turns, so that the table is not grouped by symbol."""
+    """Whether the symbols alternate, so that the table is not grouped by symbol."""
     codes = ticks["code"]
     return bool(np.count_nonzero(codes[1:] != codes[:-1]) > 2 * np.count_nonzero(np.bincount(codes)))
 
 
 class Disorder:
-    """True of a table that is ordered some other way, and false of one in time order with some wrong or late ticks."""
+    """Collects statistics on a table's order, and is true if the table needs sorting.
+
+    It is false for a table that is in time order apart from some wrong or late ticks.
+    """
 
     def __init__(self) -> None:
         self._last = np.empty(0, TICK)
         self._latest = MIN_TIME
-        self._counts = np.zeros(0, np.int64)  # of each symbol's ticks
-        self._rises = self._falls = self._long_falls = 0  # of the time, from one tick to the next
-        self._changes = 0  # of the symbol
-        self._restarts = 0  # falls at a change
-        self._behind = 0  # ticks earlier than the stream before them
-        self._sunk = 0  # ticks earlier than the last but one
+        self._counts = np.zeros(0, np.int64)  # the number of ticks of each symbol
+        self._rises = self._falls = self._long_falls = 0  # steps in time from one tick to the next
+        self._changes = 0  # changes of symbol from one tick to the next
+        self._restarts = 0  # steps back in time at a change of symbol
+        self._behind = 0  # ticks that are earlier than the latest good time before them
+        self._behind_two_rows = 0  # ticks that are earlier than the tick two rows before
 
     def add(self, ticks: RecordArray) -> "Disorder":
         times, codes = (np.concatenate([self._last[name], ticks[name]]) for name in ("time", "code"))
@@ -51,7 +55,7 @@ class Disorder:
             self._long_falls += int(np.count_nonzero(times[1:] < times[:-1] - MINUTE))
             self._restarts += int(np.count_nonzero(falls & changes))
             self._behind += int(np.count_nonzero(times < _keys(times, self._latest)))
-            self._sunk += int(np.count_nonzero(times[2:] < times[:-2]))
+            self._behind_two_rows += int(np.count_nonzero(times[2:] < times[:-2]))
         self._latest, self._last = max(self._latest, int(np.median(times[-3:]))), ticks[-1:].copy()
         return self
 
@@ -66,12 +70,12 @@ class Disorder:
             return self.backwards or shuffled
         one_run_each = self._changes < len(counts) and np.median(counts[1:]) > 1
         long_runs = 3 * self._changes <= total and 2 * self._restarts >= self._falls
-        more_than_a_stray = self._behind > 0 or self._sunk > 1
+        more_than_a_stray = self._behind > 0 or self._behind_two_rows > 1
         return bool(one_run_each and more_than_a_stray) or (long_runs and self._behind > max(3, total / 5))
 
 
 def in_file_order(chunks: Iterable[RecordArray]) -> Iterator[RecordArray]:
-    """The same ticks, with keys that never fall."""
+    """Yields the ticks in file order, with keys that never decrease."""
     held, floor = np.empty(0, TICK), MIN_TIME
     for chunk in chunks:
         ticks = np.concatenate([held, chunk])
@@ -85,7 +89,7 @@ def in_file_order(chunks: Iterable[RecordArray]) -> Iterator[RecordArray]:
 
 
 def sorted_run(ticks: RecordArray) -> RecordArray:
-    """One stretch of a disordered table, sorted. A wrong time is known by the symbol's ticks on either side."""
+    """Sorts one chunk of an unordered table. A wrong timestamp is detected from the symbol's ticks on either side."""
     ticks = ticks.copy()
     ticks["key"] = ticks["time"]
     by_symbol = np.argsort(ticks["code"], kind="stable")
@@ -99,7 +103,7 @@ def sorted_run(ticks: RecordArray) -> RecordArray:
 
 
 class Spool:
-    """Stretches of ticks, kept in a temporary file until they are merged."""
+    """Keeps ticks in a temporary file until they are merged. A stretch of them is addressed by its range of rows."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -120,13 +124,13 @@ class Spool:
         return np.frombuffer(self._file.read(len(stretch) * TICK.itemsize), TICK)
 
     def chunks(self, stretch: range, runs: int) -> Iterator[RecordArray]:
-        """In parts small enough for `runs` of them to be merged."""
+        """Reads a stretch in chunks that are small enough to merge `runs` runs at once."""
         step = min(1 << 16, max(256, _MERGE_ROWS // runs))
         return (self.get(stretch[first : first + step]) for first in range(0, len(stretch), step))
 
 
 def merged(runs: list[Iterator[RecordArray]]) -> Iterator[RecordArray]:
-    """By key. Of equal keys, those of the earlier run come first. No chunk may be empty."""
+    """Merges sorted runs by key. On equal keys, the earlier run comes first. No chunk may be empty."""
     if len(runs) == 1:
         yield from runs[0]
         return
@@ -150,10 +154,10 @@ def merged(runs: list[Iterator[RecordArray]]) -> Iterator[RecordArray]:
 
 
 def _keys(times: IntArray, floor: int) -> IntArray:
-    """The running latest time, leaving out each that is later than most of the next few."""
+    """The running maximum of the times, ignoring any time that is later than most of the next few."""
     if (times[1:] >= times[:-1]).all():
         return np.maximum(times, floor)
-    # Past the end the last time goes on, unless it is itself the stray one.
+    # Pad the end with the last time, unless that time is itself the outlier.
     tail = times[-1] if times[-1] >= times[-3:-1].min() else NEVER
     padded = np.concatenate([times, np.full(_LOOKAHEAD, tail)])
     earlier = sum((padded[step : step + len(times)] < times).astype(np.int8) for step in range(1, _LOOKAHEAD + 1))

@@ -17,7 +17,7 @@ _CRSP_COLUMNS = {"permno", "permco", "ncusip", "comnam", "shrout", "cfacpr", "bi
 
 
 class Pricing:
-    """Blocks must come in the order of the file, since a side of a quote may stand from one to the next."""
+    """Extracts prices from blocks. They must come in file order, since a bid or an ask may carry over to the next."""
 
     def __init__(self, plan: Plan, decimal: DecimalMark, scale: float) -> None:
         self._plan = plan
@@ -29,7 +29,7 @@ class Pricing:
     def prices(
         self, block: Block, series: list[PriceSeries], usable: BoolArray, skipped: list[Skipped]
     ) -> tuple[FloatArray, BoolArray]:
-        """A row for each series, with NaN where there is no price; and which are the mids of crossed quotes."""
+        """Returns prices as series × rows, with NaN where there is none, and a mask of the mids of crossed quotes."""
         crossed = np.zeros((len(series), len(usable)), np.bool_)
         if (prices := self._clean_prices(block, series)) is None:
             prices = np.empty(crossed.shape)
@@ -38,7 +38,10 @@ class Pricing:
         return prices, crossed
 
     def _clean_prices(self, block: Block, series: list[PriceSeries]) -> FloatArray | None:
-        """All the columns of a wide table in one go, unless there is something to report."""
+        """A fast path that parses all the columns of a wide table at once.
+
+        None if it does not apply or a cell is bad.
+        """
         columns = [block.columns[index] for each in series for index in each.columns]
         if any(each.settlement is not None for each in series):
             return None
@@ -71,8 +74,8 @@ class Pricing:
             prices = np.where(untraded, numbers(series.settlement, untraded), prices)
         if series.quote:
             quoted = usable & ~faulty & (np.isnan(prices) | (prices == 0))
-            bid, ask = (self._standing(column, numbers(column, quoted)) for column in series.quote)
-            # A side of zero is how exchanges write that there is none.
+            bid, ask = (self._forward_filled(column, numbers(column, quoted)) for column in series.quote)
+            # Exchanges write a missing bid or ask as zero.
             mids = np.where((bid == 0) | (ask == 0) | faulty, np.nan, (bid + ask) / 2)
             prices, crossed = np.where(quoted, mids, prices), quoted & (bid > ask)
         if len(self._plan.series) == 1 and (gaps := np.flatnonzero(np.isnan(prices) & usable & ~faulty)).size:
@@ -81,8 +84,8 @@ class Pricing:
             )
         return prices * self._scale, crossed
 
-    def _standing(self, column: int, side: FloatArray) -> FloatArray:
-        """MetaTrader, which has a column of flags, leaves a side empty while it does not change."""
+    def _forward_filled(self, column: int, side: FloatArray) -> FloatArray:
+        """Fills a bid or an ask forward for MetaTrader, which has a flags column and omits an unchanged side."""
         if "flags" not in map(plain, self._plan.header.names):
             return side
         known = np.concatenate([[self._sides.get(column, np.nan)], side])
@@ -92,7 +95,7 @@ class Pricing:
 
 
 def _is_crsp(plan: Plan) -> bool:
-    """On a day without a trade CRSP gives the mid with a minus sign, or 0 if there is no quote either."""
+    """Whether this is CRSP data, which on a day without a trade gives the negated mid, or 0 if there is no quote."""
     series, names = plan.series[0], plan.header.names
     if len(plan.series) > 1 or series.price is None or plain(name := names[series.price]) != "prc":
         return False

@@ -1,4 +1,4 @@
-"""The one reader of prices: a table in any layout to (time, symbol, price), a block at a time."""
+"""Reads a price table in any layout as (time, symbol, price), a block at a time. All prices are read through it."""
 
 from collections.abc import Iterator
 from datetime import date
@@ -16,7 +16,7 @@ from streamrisk.files.grids.arrow import distinct, take, texts_of
 from streamrisk.files.grids.grid import Block, Grid, tidy
 from streamrisk.files.grids.skips import Skipped
 from streamrisk.files.prices.batch import Quotes
-from streamrisk.files.prices.detect.header import upright
+from streamrisk.files.prices.detect.header import with_dates_in_a_column
 from streamrisk.files.prices.detect.labels import Labels
 from streamrisk.files.prices.detect.naming import Naming
 from streamrisk.files.prices.detect.plan import make_plan
@@ -31,10 +31,10 @@ from streamrisk.model.times import DAY
 
 
 class QuoteReader:
-    """Settles a table's layout and conventions when it is made, and raises InputError where it cannot."""
+    """Detects a table's layout, date style and decimal mark on construction, and raises InputError if it cannot."""
 
     def __init__(self, grid: Grid, options: FileOptions, calendar: Calendar) -> None:
-        self.grid = upright(grid)
+        self.grid = with_dates_in_a_column(grid)
         self.plan = make_plan(self.grid, options)
         self.zone = ZoneInfo(options.timezone or self.plan.zone or calendar.zone.key)
         self.zone_is_known = bool(options.timezone or self.plan.zone)
@@ -55,18 +55,18 @@ class QuoteReader:
         self._rest = self._blocks()
         self._first = [next(self._rest, Block.of([], len(self.plan.header.names)))]
         time = self.plan.series[0].time
-        columns = () if time is None else ((block.columns[time], block.lines) for block in self._survey())
+        columns = () if time is None else ((block.columns[time], block.lines) for block in self._detection_blocks())
         self.style = "ymd" if self.plan.date_parts else date_style(columns, options, self.grid.place, self._latest_year)
         self.decimal = find_decimal(self.grid, options, self._price_cells)
         self._pricing = Pricing(self.plan, self.decimal, options.price_scale)
 
     @property
     def is_unnamed(self) -> bool:
-        """Whether nothing but the file's name says whose prices these are."""
+        """Whether the table names no symbol, so that it must come from the file's name."""
         return self.plan.symbol is None and not any(series.symbol for series in self.plan.series)
 
     def read(self) -> Iterator[tuple[Quotes, list[Skipped]]]:
-        """Once only."""
+        """Yields each block's quotes and skipped rows. It can be called only once."""
         for block in chain([self._first.pop()], self._rest):
             skipped = [Skipped.of_rows("too many cells", block.overlong)] if block.overlong else []
             priced = self.labels.select(block, skipped) if self.labels else block
@@ -76,8 +76,11 @@ class QuoteReader:
     def _blocks(self) -> Iterator[Block]:
         return self.grid.blocks(self.plan.header.start, len(self.plan.header.names))
 
-    def _survey(self) -> Iterator[Block]:
-        """The blocks, for a question that the first of them nearly always answers."""
+    def _detection_blocks(self) -> Iterator[Block]:
+        """Yields the blocks for format detection.
+
+        The cached first one is nearly always enough, so the file is seldom reread.
+        """
         yield self._first[0]
         blocks = self._blocks()
         next(blocks, None)
@@ -85,9 +88,9 @@ class QuoteReader:
 
     def _price_cells(self) -> Iterator[tuple[int, str]]:
         wanted = [index for series in self.plan.series for index in series.columns]
-        # With commas between cells, a decimal comma needs quotes throughout, and so shows at the start.
+        # In a comma-separated file, every decimal comma must be quoted, so the first block is enough to detect it.
         settled = self.grid.separator in (",", "")
-        for block in self._first if settled else self._survey():
+        for block in self._first if settled else self._detection_blocks():
             for index in wanted:
                 if pa.types.is_string(block.columns[index].type) or pa.types.is_large_string(block.columns[index].type):
                     cells, codes = distinct(block.columns[index].slice(0, 5000 if settled else None))
@@ -134,7 +137,10 @@ class QuoteReader:
         return times
 
     def _dated(self, times: Times) -> BoolArray:
-        """Where every row is stamped at midnight the stamps are dates, unless midnight is when the bars close."""
+        """Marks the rows that are dates with no time.
+
+        If every row is stamped at midnight, the timestamps count as dates, unless the bars close at midnight.
+        """
         if self._midnights_are_dates is None and times.readable.any():
             stamped = times.readable & times.timed
             walls, instants = times.wall[stamped], (times.wall - times.offset)[stamped & times.zoned]
@@ -148,7 +154,7 @@ class QuoteReader:
         return midnights if self._midnights_are_dates else ~times.timed
 
     def _undated(self, block: Block, time: int | None, series: list[PriceSeries], rows: IntArray) -> list[Skipped]:
-        """Sorts the rows without a readable time into those that lose a price and those that do not."""
+        """Classifies the rows that have no readable time, separating those that lose a price from those that do not."""
         time = self.plan.clock or 0 if time is None else time
         stamps = [tidy(cell) for cell in texts_of(take(block.columns[time], rows))]
         wanted = [index for each in series for index in each.columns]

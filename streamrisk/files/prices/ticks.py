@@ -1,4 +1,4 @@
-"""Tick files as one stream in time order."""
+"""Reads tick files as one stream in time order."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import closing
@@ -11,7 +11,7 @@ import numpy as np
 from streamrisk.files.formats.detect import Tabular, open_grids
 from streamrisk.files.grids.grid import Grid
 from streamrisk.files.grids.skips import FAULTS, Skip
-from streamrisk.files.grids.sources import ahead
+from streamrisk.files.grids.sources import prefetched
 from streamrisk.files.prices.bars import closes_on
 from streamrisk.files.prices.batch import Quotes
 from streamrisk.files.prices.history import readers_of
@@ -30,9 +30,9 @@ _REJECTIONS: dict[str, Rejection] = {
     "infinite price": "non-finite",
     "no price": "non-finite",
 }
-_OPEN_AT_ONCE = 8  # tables; the others wait in the spool
+_OPEN_AT_ONCE = 8  # how many tables are streamed directly; the others are written to the spool
 _SPOOL_IN_MEMORY = 1 << 23
-_FEW = 1000  # ticks, which are too few to show how a table is ordered
+_FEW = 1000  # a chunk with no more ticks than this is too small to show how a table is ordered
 
 
 def stream_ticks(
@@ -44,18 +44,21 @@ def stream_ticks(
     *,
     symbols: Collection[str] = (),
 ) -> Iterator[Ticks]:
-    """The ticks of all the files in time order, in flat memory. A date alone is that day's close.
+    """Yields the ticks of all the files in time order, in bounded memory. A date with no time means that day's close.
 
     A file that is newest first, grouped by symbol or shuffled is sorted; in any other, rows keep their order. Symbols
-    take the spelling that they have in `symbols`. `on_progress` is given the share done. The next batch is read in
-    another thread, but both callbacks are made in the caller's.
+    are renamed to their spelling in `symbols`. `on_progress` receives the fraction done. The next batch is read in
+    another thread, but both callbacks run in the caller's thread.
     """
     stream = _Stream(options, calendar, symbols)
     files = open_grids(paths, options, "ticks")
-    with SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file, closing(ahead(stream.batches(files, Spool(file)))) as batches:
+    with (
+        SpooledTemporaryFile(_SPOOL_IN_MEMORY) as file,
+        closing(prefetched(stream.batches(files, Spool(file)))) as batches,
+    ):
         for ticks in chain(batches, [None]):
-            while not stream.letters.empty():
-                on_bad(stream.letters.get())
+            while not stream.dead_letters.empty():
+                on_bad(stream.dead_letters.get())
             if on_progress:
                 on_progress(1.0 if ticks is None else stream.share_done)
             if ticks is not None:
@@ -64,7 +67,7 @@ def stream_ticks(
 
 class _Stream:
     def __init__(self, options: FileOptions, calendar: Calendar, wanted: Collection[str]) -> None:
-        self.letters: SimpleQueue[DeadLetter] = SimpleQueue()
+        self.dead_letters: SimpleQueue[DeadLetter] = SimpleQueue()
         self.share_done = 0.0
         self._options = options
         self._calendar = calendar
@@ -85,12 +88,12 @@ class _Stream:
             yield Ticks(tuple(self._codes), *(np.ascontiguousarray(ticks[name]) for name in ("code", "time", "price")))
 
     def _runs(self, reader: QuoteReader, spool: Spool, *, may_stream: bool) -> list[Iterator[RecordArray] | range]:
-        """A table as runs in order of key: read as they are wanted, or else stretches of the spool."""
+        """Splits a table into runs sorted by key. Each is either a lazy iterator or a range of the spool."""
         chunks = self._chunks(reader)
         first = next(chunks, None)
         if first is None:
             return []
-        # One symbol for a long time may be a file of one symbol, or only the first of its groups.
+        # A long run of one symbol may be a single-symbol file, or only the first group of a file grouped by symbol.
         plain = reader.plan.symbol is None or is_interleaved(first)
         if may_stream and plain and not Disorder().add(first):
             return [in_file_order(chain([first], _still_ordered(chunks, reader.grid.name)))]
@@ -117,9 +120,9 @@ class _Stream:
             bad = sorted(skip for batch in skipped if batch.reason in _REJECTIONS for skip in batch.skips())
             first_fault = first_fault or next((skip for skip in bad if skip.reason in FAULTS), None)
             for skip in bad:
-                self._set_aside(reader, skip, _REJECTIONS[skip.reason])
+                self._reject(reader, skip, _REJECTIONS[skip.reason])
             if quotes.crossed.any():
-                self._set_aside_crossed(reader, quotes[quotes.crossed])
+                self._reject_crossed(reader, quotes[quotes.crossed])
                 quotes = quotes[~quotes.crossed]
             if len(codes) < len(reader.symbols):
                 codes += self._new_codes(reader, len(codes))
@@ -148,15 +151,15 @@ class _Stream:
             ticks["time"][quotes.dated] = closes_on(quotes.walls[quotes.dated], self._calendar)
         return ticks
 
-    def _set_aside(self, reader: QuoteReader, skip: Skip, reason: Rejection) -> None:
+    def _reject(self, reader: QuoteReader, skip: Skip, reason: Rejection) -> None:
         detail = f"{reader.grid.place(skip.line)}: {skip.describe()}"
-        self.letters.put(DeadLetter(reason=reason, detail=detail, payload=skip.row))
+        self.dead_letters.put(DeadLetter(reason=reason, detail=detail, payload=skip.row))
 
-    def _set_aside_crossed(self, reader: QuoteReader, quotes: Quotes) -> None:
+    def _reject_crossed(self, reader: QuoteReader, quotes: Quotes) -> None:
         names = list(reader.symbols)
         for line, code, mid in zip(quotes.lines.tolist(), quotes.codes.tolist(), quotes.prices.tolist(), strict=True):
             skip = Skip(line, "the bid is above the ask", "", f"{names[code]}, mid {mid:.10g}")
-            self._set_aside(reader, skip, "crossed-quote")
+            self._reject(reader, skip, "crossed-quote")
 
 
 def _still_ordered(chunks: Iterator[RecordArray], name: str) -> Iterator[RecordArray]:

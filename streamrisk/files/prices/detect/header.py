@@ -14,12 +14,12 @@ from streamrisk.files.grids.grid import Grid, Line
 from streamrisk.model.errors import InputError
 from streamrisk.model.size_limits import MAX_NAME
 
-NO_ROWS = "rows"  # the key of the error for a table that is only a header
+NO_ROWS = "rows"  # the error key for a table that has a header but no rows
 PRICED = ("adjusted", "close", "last", "bid", "ask")
 _FIELDS = (*PRICED, "range")
 _NEARBY = 6  # rows
 _MOST_TITLES = 72  # rows
-_SAMPLE = 25  # cells of a column that tell its kind
+_SAMPLE = 25  # how many cells of a column are sampled to tell its kind
 _LETTERS = {"t": "time", "o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "T": "ticker"}
 _DECIMAL = re.compile(r"-?\d+[.,]\d+")
 _NANO_CLOCK = re.compile(r"\d{15}")
@@ -29,12 +29,12 @@ _LABELLED = re.compile(r"(?:symbol|ticker|security|instrument)\s*[:=]\s*(\S.*)",
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A column: its name, the symbol that the header gives it, and its first cells that are not gaps."""
+    """A column, with its name, the symbol that the header gives it, and its first non-missing cells."""
 
     index: int
     name: str
     role: str
-    owner: str
+    symbol: str
     cells: list[str]
 
     @property
@@ -42,7 +42,7 @@ class Field:
         return bool(re.fullmatch("[A-Z]{1,4}", self.name))
 
     def mostly(self, test: Callable[[str], object]) -> bool:
-        # A wide table has thousands of columns, and three cells that agree settle nearly all of them.
+        # A wide table has thousands of columns, and for nearly all of them the first three cells agree and decide it.
         passed = [bool(test(cell)) for cell in self.cells[:3]]
         if any(passed) and not all(passed):
             passed += [bool(test(cell)) for cell in self.cells[3:]]
@@ -51,10 +51,13 @@ class Field:
 
 @dataclass(frozen=True)
 class Header:
-    """`names` are empty where there is no header. `sample` are the first rows of data, and all start at `start`."""
+    """A table's header. `names` are empty strings if it has none.
+
+    `sample` holds the first data rows, and `start` is the line at which the data begins.
+    """
 
     names: list[str]
-    owners: list[str]
+    symbols: list[str]
     titles: list[Line]
     sample: list[Line]
     start: int
@@ -63,8 +66,8 @@ class Header:
     def fields(self) -> list[Field]:
         columns = zip_longest(self.names, *(row.cells for row in self.sample), fillvalue="")
         return [
-            Field(index, name, PRICE_COLUMNS.role(name), owner, list(islice(filterfalse(is_gap, cells), _SAMPLE)))
-            for index, (owner, (name, *cells)) in enumerate(zip(self.owners, columns, strict=False))
+            Field(index, name, PRICE_COLUMNS.role(name), symbol, list(islice(filterfalse(is_gap, cells), _SAMPLE)))
+            for index, (symbol, (name, *cells)) in enumerate(zip(self.symbols, columns, strict=False))
         ]
 
     def ranked(self, role: str) -> list[Field]:
@@ -82,8 +85,8 @@ def is_written_date(cell: str) -> bool:
     return is_date(cell) and (not is_number(cell) or bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", cell)))
 
 
-def upright(grid: Grid) -> Grid:
-    """The grid, turned if its dates run along a row."""
+def with_dates_in_a_column(grid: Grid) -> Grid:
+    """The grid, transposed if its dates run along a row."""
     for index, row in enumerate(grid.head[: 3 * _NEARBY]):
         cells = row.cells[:_SAMPLE]
         dates = [at for at, cell in enumerate(cells) if is_written_date(cell)]
@@ -94,9 +97,9 @@ def upright(grid: Grid) -> Grid:
             columns = list(zip_longest(*(each.cells for each in list(grid.rows())[index:]), fillvalue=""))
             labels = (PRICE_COLUMNS.ranked(cells[: dates[0]], "symbol") or [0])[0]
             days = (Line(at + 1, list(columns[at])) for at in range(dates[0], len(columns)))
-            turned = grid.with_rows([Line(labels + 1, ["date", *columns[labels][1:]]), *days])
-            turned.unit = "column"
-            return turned
+            transposed = grid.with_rows([Line(labels + 1, ["date", *columns[labels][1:]]), *days])
+            transposed.unit = "column"
+            return transposed
     return grid
 
 
@@ -112,7 +115,7 @@ def find_header(grid: Grid) -> Header:
     if named is None:
         return Header([""] * width, [_as_name(_titled_symbol(above))] * width, above, sample, below[0].number)
     names = [_as_name(cell) for cell in named.cells]
-    # Single letters are tickers, unless these four stand together.
+    # Single letters are taken for tickers, unless o, h, l and c are all present.
     if {"o", "h", "l", "c"} <= set(names):
         names = [_LETTERS.get(name, name) for name in names]
     # R leaves out the name of the first column.
@@ -121,30 +124,33 @@ def find_header(grid: Grid) -> Header:
     # Rows may end in more separators than the header does.
     if not any(sample[0].cells[len(names) :]):
         names += [""] * (width - len(names))
-    owner_row = _owner_row(above, named, declared=bool(grid.header_rows))
-    others = [row for row in above if row is not named and row is not owner_row]
+    symbol_row = _symbol_row(above, named, declared=bool(grid.header_rows))
+    others = [row for row in above if row is not named and row is not symbol_row]
     # A row between the header and the first good row may be a bad row, and is then reported as one.
-    last = max(named.number, owner_row.number if owner_row else 0)
+    last = max(named.number, symbol_row.number if symbol_row else 0)
     titles = [row for row in others if row.number < last]
     for row in others[len(titles) :]:
         if (_repeats_one_field(row) or not any(row.cells[1:])) and PRICE_COLUMNS.role(row.cells[0]) == "time":
             names[0], last = row.cells[0], row.number
-    if owner_row is None:
+    if symbol_row is None:
         return Header(names, [_as_name(_titled_symbol(titles))] * len(names), titles, sample, last + 1)
-    owners = [_as_name(cell) for cell in owner_row.cells] + [""] * len(names)
+    symbols = [_as_name(cell) for cell in symbol_row.cells] + [""] * len(names)
     # pandas writes the names of the header's rows over the index, which may be the rows' numbers.
-    if _lists_symbols(owner_row) and PRICE_COLUMNS.role(names[0]) in PRICED:
-        names[0] = owners[0] = ""
+    if _lists_symbols(symbol_row) and PRICE_COLUMNS.role(names[0]) in PRICED:
+        names[0] = symbols[0] = ""
     # A merged cell, or a label over a group of columns, is written only in the first of them.
     for index in range(1, len(names)):
-        if owners[index] and not names[index] and PRICE_COLUMNS.role(names[index - 1]) != "time":
+        if symbols[index] and not names[index] and PRICE_COLUMNS.role(names[index - 1]) != "time":
             names[index] = names[index - 1]
-        owners[index] = owners[index] or owners[index - 1]
-    return Header(names, owners[: len(names)], titles, sample, last + 1)
+        symbols[index] = symbols[index] or symbols[index - 1]
+    return Header(names, symbols[: len(names)], titles, sample, last + 1)
 
 
 def _repeats_one_field(row: Line) -> bool:
-    """Under its symbols Bloomberg repeats the name of the field, of which it has thousands."""
+    """Whether a row repeats one unknown field name.
+
+    Bloomberg writes one under its symbols, and has too many to list.
+    """
     fields = set(row.cells[1:])
     return len(fields) == 1 and not any(PRICE_COLUMNS.role(name) or "volume" in plain(name) for name in fields)
 
@@ -177,11 +183,11 @@ def _first_data_row(grid: Grid) -> int:
         return named[-1] + 1 if named else min(1, len(rows) - 1)
     first = firsts[0]
     if not any(first - _NEARBY <= index < first for index in named):
-        # A title such as "Generated, 2020-04-10, 30" passes for data, but the header follows it.
+        # A title such as "Generated, 2020-04-10, 30" looks like data, but the header comes after it.
         first = next((index for index in firsts if any(first < header < index for header in named)), first)
     while first and _is_gap_row(rows[first - 1]):
         first -= 1
-    # Far below the header, the rows between are bad rows and not more of the header.
+    # If the first good row is far below the header, the rows between are bad rows and not part of the header.
     last_named = max((index for index in named if index < first), default=first)
     return last_named + 1 if first - last_named > _NEARBY else first
 
@@ -203,7 +209,7 @@ def _lists_symbols(row: Line) -> bool:
 
 
 def _labels(row: Line) -> list[str]:
-    """A header row's cells, less the first, which is over the dates."""
+    """A header row's non-empty cells, except the first, which is above the dates."""
     return [cell for cell in row.cells[1:] if cell]
 
 
@@ -218,7 +224,7 @@ def _is_figure(cell: str) -> bool:
 
 
 def _name_row(above: Sequence[Line], data: Line, *, declared: bool) -> Line | None:
-    """Of several header rows, the one that names fields. Without such, the one that is likeliest to name symbols."""
+    """Picks the header row that names fields or, if none does, the one that most likely names symbols."""
     rows = [row for row in above if declared or 2 * len(_labels(row)) >= max(len(_labels(data)), 1) or _is_merged(row)]
     # Tenors and delivery months head the columns of a curve, though they look like data.
     curve = [row for row in above[-1:] if PRICE_COLUMNS.role(row.cells[0]) == "time" and len(_labels(row)) > 1]
@@ -241,8 +247,8 @@ def _lacks_first_name(names: list[str], data: Line) -> bool:
     return is_stamp(data.cells[times[0] + 1]) and not is_stamp(data.cells[times[0]]) if times else bool(names[0])
 
 
-def _owner_row(above: Sequence[Line], named: Line, *, declared: bool) -> Line | None:
-    """The header row, above the fields or below them, that says whose each column is."""
+def _symbol_row(above: Sequence[Line], named: Line, *, declared: bool) -> Line | None:
+    """The header row, above or below the field names, that gives each column's symbol."""
     if not _field_count(named):
         return None
     at = next(index for index, row in enumerate(above) if row is named)
@@ -252,7 +258,7 @@ def _owner_row(above: Sequence[Line], named: Line, *, declared: bool) -> Line | 
     nearby = (*above[at + 1 : at + 2], *reversed(above[max(0, at - _NEARBY) : at]))
     for row in sorted(nearby, key=lambda row: not (repeated and any(map(_BLOOMBERG.fullmatch, row.cells[1:])))):
         labels = _labels(row)
-        # Bloomberg has a second row of fields, and prose has more cells than the table.
+        # Skip Bloomberg's second row of fields, and prose, which splits into more cells than the table has.
         if (2 * _field_count(row) > len(labels) and not _lists_symbols(row)) or len(labels) >= len(named.cells):
             continue
         says_so = PRICE_COLUMNS.role(row.cells[0]) in ("symbol", "identifier") and plain(row.cells[0]) != "name"

@@ -1,4 +1,4 @@
-"""Names for the columns of a price table that has no header, from what they hold."""
+"""Infers the column names of a price table that has no header from the columns' contents."""
 
 import re
 
@@ -15,23 +15,23 @@ from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 _WIDEST_SPREAD = 0.02
 _CODE = re.compile(r"\d{4,6}")
-_STOCK_NAME = re.compile(r"(V|X|_c|[Cc]olumn[ _]?|[Ff]ield_?|)(\d\d?)")
+_DEFAULT_NAME = re.compile(r"(V|X|_c|[Cc]olumn[ _]?|[Ff]ield_?|)(\d\d?)")
 _FLAGS = ("true", "false", "buy", "sell")
 _PACKED_CLOCK = re.compile(r"[0-2]\d[0-5]\d([0-5]\d)?")
-# The likeliest first: a trade's id may have ten digits, like a time in seconds, but it does not have thirteen.
+# The most likely pattern comes first. A trade id may have ten digits, like a time in seconds, but not thirteen.
 _NUMERIC_TIMES = tuple(map(re.compile, (r"1\d{12}(\d{3}){0,2}", r"(19|20)\d{6}", r"[12]\d{9}(\.\d+)?")))
 
 
-def has_stock_names(header: Header) -> bool:
-    """Whether the names only number the columns, that of the times too: 0,1,2 from pandas, or V1,V2 from R."""
+def has_default_names(header: Header) -> bool:
+    """Whether all the names, including the time column's, are defaults such as 0,1,2 from pandas or V1,V2 from R."""
     fields = header.fields[_numbers_rows(header) :]
-    found = [each for field in fields if (each := _STOCK_NAME.fullmatch(field.name))]
+    found = [each for field in fields if (each := _DEFAULT_NAME.fullmatch(field.name))]
     numbers = [int(each[2]) for each in found]
     return len(found) == len(fields) > 1 and numbers[0] <= 1 and numbers == sorted(set(numbers))
 
 
 def guess_names(header: Header, options: FileOptions, place: str) -> list[str]:
-    """A column that is not wanted keeps an empty name."""
+    """Guesses a name for each column. A column that is not needed keeps an empty name."""
     names: dict[Field, str] = {}
     if not options.price_column and (tables := _side_by_side(header)):
         return _names_side_by_side(header, tables, place)
@@ -65,7 +65,11 @@ def _numbers_rows(header: Header) -> bool:
 
 
 def _side_by_side(header: Header) -> list[Field]:
-    """The dates of each table, if there are several. An expiry repeats, and a tick's second time follows no gap."""
+    """The date column of each table, if several tables stand side by side.
+
+    Two other kinds of date column are ruled out: an expiry, whose values repeat, and a tick's second timestamp, which
+    has no empty column before it.
+    """
     dates = [field for field in header.fields[:-1] if field.mostly(is_written_date)]
     dates = [field for field in dates if 2 * len(set(field.cells)) > len(field.cells)]
     dates = [field for field in dates if header.fields[field.index + 1].mostly(is_number)]
@@ -74,7 +78,10 @@ def _side_by_side(header: Header) -> list[Field]:
 
 
 def _names_side_by_side(header: Header, dates: list[Field], place: str) -> list[str]:
-    """Bloomberg's formulas write no header, but the symbols that they refer to often stand above them."""
+    """Names the columns of side-by-side tables.
+
+    Bloomberg's formulas write no header, but their symbols are often above.
+    """
     prices = [field for field in header.fields if field.cells and field not in dates]
     above = header.titles[-1].cells if header.titles else []
     symbols = [" ".join(filter(None, above[field.index : field.index + 2])) for field in dates]
@@ -102,7 +109,10 @@ def _clock(header: Header, time: Field, numeric: list[Field]) -> list[Field]:
 
 
 def _symbol(header: Header, time: Field, numeric: list[Field], taken: dict[Field, str]) -> list[Field]:
-    """The text that stands before the prices. Tickers like 0700 are numbers, but stand before a written date."""
+    """Finds the symbol column, usually the text before the prices.
+
+    Numeric tickers like 0700 come before a written date.
+    """
     end = next((field.index for field in numeric if field.index > time.index and field not in taken), None)
     free = [field for field in header.fields[:end] if field.cells and field not in taken and not holds_labels(field)]
     texts = [field for field in free if field not in numeric and field.cells[0].lower() not in _FLAGS]
@@ -113,7 +123,10 @@ def _symbol(header: Header, time: Field, numeric: list[Field], taken: dict[Field
 
 
 def _are_codes_and_prices(header: Header, fields: list[Field]) -> bool:
-    """Whether 7203,2510.5 is a ticker and its price. A price's volume would not stay level as the price repeats."""
+    """Whether rows like 7203,2510.5 are a ticker and its price, rather than a price and its volume.
+
+    A ticker's prices stay close together, whereas the volumes traded at one price do not.
+    """
     if not all(map(_CODE.fullmatch, fields[0].cells)):
         return False
     codes, prices = _numbers(header, fields).T
@@ -123,7 +136,7 @@ def _are_codes_and_prices(header: Header, fields: list[Field]) -> bool:
 
 
 def _prices(header: Header, free: list[Field], time: Field, *, intraday: bool) -> tuple[str, ...]:
-    """Names for the first of the `free` columns. None at all where that would be a mere guess."""
+    """Names the leading `free` columns. Returns no names if they would be a mere guess."""
     if free[0].index < time.index and len(free) > 2 and free[0].mostly(str.isdigit):
         return "", "price"  # Binance's trades: id, price, quantity, ..., time
     numbers = _numbers(header, free[:6])
@@ -154,7 +167,7 @@ def _is_ohlc(numbers: FloatArray) -> bool:
 
 
 def _is_adjusted(numbers: FloatArray) -> bool:
-    """Whether the fifth column follows the close from below, as Yahoo's does. A volume does not."""
+    """Whether the fifth column tracks the close from below, as Yahoo's adjusted close does and a volume does not."""
     close, fifth = numbers.T[3:5]
     ratios = fifth / np.where(close == 0, 1, close)
     return bool(0 < ratios.min() <= ratios.max() <= min(1, 1.1 * ratios.min()) and (fifth % 1).any())

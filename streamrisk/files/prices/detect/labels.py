@@ -15,9 +15,9 @@ from streamrisk.files.prices.detect.header import PRICED, Field
 from streamrisk.model.arrays import IntArray
 from streamrisk.model.errors import InputError
 
-# Beside a column of symbols, these head labels whatever the labels are.
+# When there is also a symbol column, a column with one of these names holds labels, whatever its values are.
 _FIELD_NAMES = ("field", "fields", "fld", "fieldname", "feld", "variable", "attribute", "measure", "metric", "item")
-# These may as well head a kind of security or of order.
+# These names are weaker evidence, since they may also head a type of security or of order.
 _TYPE_NAME = re.compile(r"(event|tick|price|quote|data|msg|message|record|(md)?entry|update)?type?|kind|event")
 _TRADES = ("trade", "trades", "trd", "auction", "cross", "uncross", "openingtrade", "closingtrade", "blocktrade")
 _LETTERS = {"t": "last", "b": "bid", "a": "ask", "q": "other"}
@@ -26,7 +26,10 @@ _SHOWN = 8
 
 
 def holds_labels(field: Field) -> bool:
-    """Whether its first cells are names of fields or kinds of tick. Under "side", bid and ask say who began a trade."""
+    """Whether a column's first cells are field names or tick types.
+
+    A "side" column does not count, since its bid and ask say who initiated a trade.
+    """
     if not field.cells or is_number(field.cells[0]):
         return False
     name, labels = plain(field.name), set(map(plain, field.cells))
@@ -51,25 +54,28 @@ def is_named_for_labels(field: Field) -> bool:
 
 
 class Labels:
-    """Chooses one label for each symbol. It takes all the `blocks`, since a table may be grouped by label."""
+    """Chooses one label for each symbol. It reads all the `blocks`, since a table may be grouped by label."""
 
-    def __init__(self, blocks: Iterable[Block], field: Field, symbol: int | None, wanted: str, place: str) -> None:
+    def __init__(
+        self, blocks: Iterable[Block], field: Field, symbol_column: int | None, wanted: str, place: str
+    ) -> None:
         self._column = field.index
         self._name = plain(field.name)
-        self._symbol = symbol
+        self._symbol_column = symbol_column
         counts: defaultdict[str, Counter[str]] = defaultdict(Counter)
         spellings: dict[str, str] = {}
         for block in blocks:
             pairs, index = self._pairs(block)
-            for (owner, label), count in zip(pairs, np.bincount(index).tolist(), strict=True):
+            for (symbol, label), count in zip(pairs, np.bincount(index).tolist(), strict=True):
                 if plain(label) not in ("", self._name):
-                    counts[owner][_key(label)] += count
+                    counts[symbol][_key(label)] += count
                     spellings.setdefault(_key(label), label[:30])
-        # With one label to each symbol there is nothing to mix up, though that one may be no price.
+        # If each symbol has only one label, an unknown label is accepted too, but not one that is known not to be a
+        # price.
         choose = _sole if all(len(its) == 1 for its in counts.values()) else _best
         self._chosen = {
-            owner: next(iter({_key(wanted)} & its.keys() if wanted else choose(its)), None)
-            for owner, its in counts.items()
+            symbol: next(iter({_key(wanted)} & its.keys() if wanted else choose(its)), None)
+            for symbol, its in counts.items()
         }
         used = [spelling for label, spelling in spellings.items() if label in self._chosen.values()]
         others = _listed([spelling for spelling in spellings.values() if spelling not in used])
@@ -78,13 +84,13 @@ class Labels:
             cure = "Choose one with --price-column LABEL, or give each a column of its own."
             raise InputError(f"The rows are labelled {others}, and {problem}. {cure}", place)
         self.warnings = [f"only the rows of {_listed(used)} are read, and not those of {others}."] if others else []
-        if unpriced := [owner for owner, label in self._chosen.items() if owner and label is None]:
+        if unpriced := [symbol for symbol, label in self._chosen.items() if symbol and label is None]:
             self.warnings.append(f"there is no row of {_listed(used)}, and so no price, for {_listed(unpriced)}.")
 
     def select(self, block: Block, skipped: list[Skipped]) -> Block:
-        """Only the rows of prices."""
+        """Keeps the rows that have their symbol's chosen label, and adds the others to `skipped`."""
         pairs, index = self._pairs(block)
-        reasons = [self._why_not(owner, _key(label)) for owner, label in pairs]
+        reasons = [self._why_not(symbol, _key(label)) for symbol, label in pairs]
         rows = {why: np.flatnonzero(np.array([each == why for each in reasons])[index]) for why in set(reasons)}
         kept = rows.pop("", index[:0])
         if (unlabelled := rows.pop("no label", None)) is not None:
@@ -92,23 +98,31 @@ class Labels:
             priced = np.array([any(map(is_number, row)) for row in zip(*cells, strict=True)])
             split = {"no label": unlabelled[priced], "blank": unlabelled[~priced]}
             rows |= {why: its for why, its in split.items() if its.size}
-        skipped += [Skipped.of_block(why, block, rows[why], self._column, "", self._symbol) for why in sorted(rows)]
+        skipped += [
+            Skipped.of_block(why, block, rows[why], self._column, "", self._symbol_column) for why in sorted(rows)
+        ]
         return Block([take(column, kept) for column in block.columns], block.lines[kept])
 
-    def _why_not(self, owner: str, label: str) -> str:
+    def _why_not(self, symbol: str, label: str) -> str:
         if not label:
             return "no label"
-        # A repeat of the header is for the reader to check.
-        if label in (chosen := self._chosen.get(owner), self._name):
+        # A repeated header is kept, so that the reader can check it.
+        if label in (chosen := self._chosen.get(symbol), self._name):
             return ""
         return "no price" if chosen is None else "another field"
 
     def _pairs(self, block: Block) -> tuple[list[tuple[str, str]], IntArray]:
-        """The distinct (symbol, label), and each row's index among them."""
+        """The distinct (symbol, label) pairs, and each row's index among them."""
         labels, codes = distinct(block.columns[self._column])
-        owners, others = ([""], np.zeros_like(codes)) if self._symbol is None else distinct(block.columns[self._symbol])
+        symbols, others = (
+            ([""], np.zeros_like(codes))
+            if self._symbol_column is None
+            else distinct(block.columns[self._symbol_column])
+        )
         pairs, index = np.unique(others.astype(np.int64) * len(labels) + codes, return_inverse=True)
-        return [(tidy(owners[pair // len(labels)]), tidy(labels[pair % len(labels)])) for pair in pairs.tolist()], index
+        return [
+            (tidy(symbols[pair // len(labels)]), tidy(labels[pair % len(labels)])) for pair in pairs.tolist()
+        ], index
 
 
 def _role(label: str) -> str:
@@ -117,7 +131,7 @@ def _role(label: str) -> str:
 
 
 def _key(label: str) -> str:
-    """All kinds of trade are one label."""
+    """Normalises a label. All kinds of trade map to "trade"."""
     return "trade" if plain(label) in _TRADES else plain(label)
 
 
@@ -126,7 +140,7 @@ def _sole(counts: Counter[str]) -> Iterator[str]:
 
 
 def _best(counts: Counter[str]) -> Iterator[str]:
-    """The labels of prices, the preferred one first. A close among a day's trades does not displace them."""
+    """The labels of prices, the preferred one first. An occasional close among the trades does not displace them."""
     priced = {label: count for label, count in counts.items() if _role(label) in ("adjusted", "close", "last")}
     usual = [label for label, count in priced.items() if 2 * count > max(priced.values())]
     yield from (label for label in usual if label in ("trade", "t"))

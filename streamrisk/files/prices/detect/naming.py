@@ -1,4 +1,4 @@
-"""Whose each price is: from a column of symbols, the header or the file's name."""
+"""Finds the symbol of each price, from a symbol column, the header or the file's name."""
 
 import re
 
@@ -22,14 +22,14 @@ _NAMELESS, _GARBLED = -1, -2
 
 
 class Naming:
-    """Gives each symbol a code when it is first met. `default` is the symbol of a table that names none."""
+    """Gives each symbol an integer code when it is first seen. `default` is the symbol of a table that names none."""
 
     def __init__(self, grid: Grid, plan: Plan, default: str, encoding: str) -> None:
         self.symbols: dict[str, int] = {}
         self._plan = plan
         self._default = default
         self._place = grid.name
-        # A text that starts in ASCII passes for UTF-8, whatever comes later.
+        # A file that starts in ASCII is detected as UTF-8, although later bytes may be in another encoding.
         unproven = grid.form.startswith("utf-8") and all(cell.isascii() for row in grid.head for cell in row.cells)
         self._may_be_garbled = not encoding and (grid.form.startswith("cp1252") or unproven)
         if plan.symbol is None and not _can_be_symbol(default):
@@ -41,7 +41,10 @@ class Naming:
     def codes(
         self, block: Block, series: list[PriceSeries], usable: BoolArray, skipped: list[Skipped]
     ) -> NDArray[np.int32]:
-        """A row of one for each series, or a column of one for each row. Negative where there is no symbol."""
+        """The symbol codes, shaped 1 × series or, with a symbol column, rows × 1.
+
+        A negative code means no usable symbol.
+        """
         if (column := self._plan.symbol) is None:
             named = [self.symbols.setdefault(tidy(each.symbol or self._default), len(self.symbols)) for each in series]
             codes = np.array([named], np.int32)
@@ -89,7 +92,10 @@ def _class_ending(suffix: str) -> str:
 
 
 def _term_ending(column: str, term: str) -> str:
-    """A strike is the same with or without zeros at its end. CME writes a put as 0 and a call as 1."""
+    """The suffix that a contract term adds to a symbol.
+
+    A strike loses its trailing zeros; CME's 0 and 1 become P and C.
+    """
     if plain(column) == "putcall":
         term = {"0": "P", "1": "C"}.get(term, term)
     elif re.fullmatch(r"\d+\.\d+", term):

@@ -12,7 +12,7 @@ from streamrisk.files.cells.numbers import decimal_mark, is_number, parse_number
 from streamrisk.files.cells.vocabulary import column_named, plain
 from streamrisk.files.grids.grid import Grid
 from streamrisk.files.prices.detect.header import PRICED, Field, Header, find_header, is_stamp, is_written_date
-from streamrisk.files.prices.detect.headerless import guess_names, has_stock_names
+from streamrisk.files.prices.detect.headerless import guess_names, has_default_names
 from streamrisk.files.prices.detect.labels import holds_labels, is_named_for_labels
 from streamrisk.files.prices.detect.series import PriceSeries, choose_series
 from streamrisk.files.symbols import date_in
@@ -22,7 +22,7 @@ from streamrisk.model.file_options import FileOptions
 _COLUMN_OPTIONS = ("date_column", "time_column", "symbol_column", "price_column")
 _SUFFIXES = ("symsuffix", "sctysrs", "series")
 _SERIES_CODE = re.compile("EQ|BE|BZ|BL|SM|ST")
-# What tells apart the contracts on one symbol in an exchange's file, each with its names.
+# The names of the columns that distinguish contracts on one symbol in an exchange's file: expiry, strike and right.
 _TERMS = (
     ("mmy", "contractmonth", "deliverymonth", "strip", "expirydt", "xprydt", "expiry", "expirydate", "expiration"),
     ("strike", "strikeprice", "strikepr", "strkpx", "strkpric"),
@@ -38,13 +38,13 @@ _DATE_PARTS = (
 )
 _CLOCK_NAMES = ("time", "timem", "czas", "zeit", "uhrzeit", "heure", "hora", "ora", "tijd", "время")
 _PACKED_CLOCK = re.compile(r"\d{1,9}(?:[.,]\d+)?|(?!19|20)\d{14}|\d{15}")
-_LEAP = 0.05  # from one tick to the next
+_JUMP = 0.05  # a relative price change between consecutive ticks that suggests a different symbol
 _PRICE = re.compile(r"[1-9]\d{0,3}[.,]\d+")
 _DATE_PART = re.compile(r"\d{1,4}|[^\W\d]{3,12}")
 _LONG_EPOCH = re.compile(r"1\d{12}(\d{3}){0,2}")
 _CUT_SHORT = re.compile(r"\d\d:\d\d[.,]\d|\d[.,]\d+E\+\d\d|#{4,}")
 _ZONE_WORDS = {"gmt": "UTC", "utc": "UTC", "eet": "EET", "cet": "CET", "local": ""}
-# Columns that give away a vendor whose times are always in one zone: TAQ, then Dukascopy.
+# Columns that identify a vendor whose times are always in one zone: TAQ, then Dukascopy.
 _VENDOR_ZONES = dict.fromkeys(("symroot", "timem", "salecondition", "quotecondition"), "America/New_York")
 _VENDOR_ZONES |= {"askvolume": "UTC"}
 
@@ -55,14 +55,14 @@ class Plan:
     series: tuple[PriceSeries, ...]
     clock: int | None
     symbol: int | None
-    suffix: int | None  # of the symbol: a share class
-    terms: tuple[int, ...]  # of a contract on the symbol: expiry, strike and right
-    label: int | None  # says what each row's value is
-    wanted_label: str  # the user's choice among those
+    suffix: int | None  # the column of a suffix to the symbol, such as a share class
+    terms: tuple[int, ...]  # the columns of a contract's expiry, strike and right
+    label: int | None  # the column that says what each row's value is
+    wanted_label: str  # the label that the user chose
     date_parts: tuple[int, ...]  # year, month, day and so on, where each has a column
     day: date | None  # from the file's name, where there is no date column
-    zone: str  # that the header states or implies
-    guessed: bool  # the names, of a table that has no header
+    zone: str  # the time zone that the header states or implies
+    guessed: bool  # whether the column names were guessed, because the table has no header
     unused_options: tuple[str, ...]
 
     @property
@@ -72,7 +72,7 @@ class Plan:
 
 def make_plan(grid: Grid, options: FileOptions) -> Plan:
     header = find_header(grid)
-    if guessed := not any(header.names) or (has_stock_names(header) and not options.price_column):
+    if guessed := not any(header.names) or (has_default_names(header) and not options.price_column):
         header = replace(header, names=guess_names(header, options, grid.name))
     labels = _labels(header, options)
     is_column = options.price_column.isdecimal() or plain(options.price_column) in map(plain, header.names)
@@ -94,7 +94,7 @@ def make_plan(grid: Grid, options: FileOptions) -> Plan:
     times = times or dating[:1]
     clock = given("time_column") or _clock(header, times)
     symbol = given("symbol_column") or _symbol(header, dating or times, clock, labels)
-    # The file's name dates a day's ticks or a day's closes, but does not stand in for dates that cannot be read.
+    # The file's name can give the date of a day's ticks or closes, but must not replace dates that are unreadable.
     if not times and not (day and (clock or (symbol and not header.ranked("time")))):
         raise _error(grid, header, "No column holds dates", "--date-column")
     free = [field for field in fields if field not in (*times, *parts, *clock, *symbol, *labels)]
@@ -112,7 +112,7 @@ def make_plan(grid: Grid, options: FileOptions) -> Plan:
         symbol=symbol[0].index if symbol else None,
         suffix=suffix[0].index if suffix else None,
         terms=_terms(header, free, [*(dating or times), *symbol]) if symbol else (),
-        # Beside a bid and an ask, the columns already say what is what.
+        # With bid and ask columns, the header already says what each value is.
         label=labels[0].index if labels and not series[0].quote else None,
         wanted_label=wanted_label,
         date_parts=tuple(field.index for field in dating),
@@ -124,7 +124,10 @@ def make_plan(grid: Grid, options: FileOptions) -> Plan:
 
 
 def _meant_for_other_files(header: Header, options: FileOptions) -> tuple[str, ...]:
-    """The options hold for every file. A table in streamrisk's own form needs none, and may lack their columns."""
+    """The column options to ignore for this table.
+
+    Options apply to every file, but a table in streamrisk's own format needs none and may lack the columns they name.
+    """
     if header.names[0] not in ("date", "timestamp"):
         return ()
     given = {key: wanted for key in _COLUMN_OPTIONS if (wanted := getattr(options, key)) and not wanted.isdigit()}
@@ -134,17 +137,21 @@ def _meant_for_other_files(header: Header, options: FileOptions) -> tuple[str, .
 
 
 def _labels(header: Header, options: FileOptions) -> list[Field]:
-    """A bar is no single value, and with no other column of symbols "variable" may well be that."""
+    """Finds the label column, if there is one.
+
+    A table of OHLC bars has none, since its rows hold several values. If there is no other symbol column, a column
+    named "variable" may well hold the symbols.
+    """
     if any(not field.is_ticker for field in header.ranked("range")):
         return []
-    owned = bool(options.symbol_column or header.ranked("symbol") or header.ranked("identifier"))
+    has_symbols = bool(options.symbol_column or header.ranked("symbol") or header.ranked("identifier"))
     chosen = plain(options.symbol_column)
     free = [field for field in header.fields if not chosen or chosen not in (plain(field.name), str(field.index + 1))]
-    return [field for field in free if holds_labels(field) or (owned and is_named_for_labels(field))][:1]
+    return [field for field in free if holds_labels(field) or (has_symbols and is_named_for_labels(field))][:1]
 
 
 def _times(header: Header, day: date | None) -> list[Field]:
-    """One column, or several where tables stand side by side."""
+    """Finds the time column, or several of them where tables stand side by side."""
     named = [field for field in header.ranked("time") if field.mostly(is_stamp)]
     if len(named) > 1 or (day and named and len(named[0].cells[0]) not in (5, 8)):
         named = [field for field in named if not _is_packed_clock(field)]
@@ -167,7 +174,7 @@ def _times(header: Header, day: date | None) -> list[Field]:
 
 
 def _date_parts(header: Header) -> list[Field]:
-    """The year and the month, and as many of the finer parts as there are."""
+    """The year and month columns, and as many of the finer parts as there are."""
     found = (_named(header.fields, names) for names in _DATE_PARTS)
     parts = [each[0] for each in takewhile(lambda each: each and each[0].mostly(_DATE_PART.fullmatch), found)]
     return parts if len(parts) > 1 else []
@@ -178,7 +185,11 @@ def _named(fields: list[Field], names: tuple[str, ...]) -> list[Field]:
 
 
 def _terms(header: Header, free: list[Field], key: list[Field]) -> tuple[int, ...]:
-    """None unless a symbol has several contracts at one time: a series that rolls from one to the next is one."""
+    """The columns that distinguish a symbol's contracts.
+
+    Empty unless a symbol has several contracts at one time, because a series that rolls from one contract to the next
+    is a single series.
+    """
     terms = [field for names in _TERMS for field in _named(free, names)[:1]]
 
     def count(fields: list[Field]) -> int:
@@ -204,7 +215,8 @@ def _clock(header: Header, times: list[Field]) -> list[Field]:
 def _symbol(header: Header, times: list[Field], clock: list[Field], labels: list[Field]) -> list[Field]:
     priced = any(field.role in PRICED for field in header.fields)
     for field in (*header.ranked("symbol"), *header.ranked("identifier")):
-        # NA and NAN pass for gaps. Codes like 0700 pass for prices, and in a wide table SYM and COIN are tickers.
+        # The tickers NA and NAN look like missing values, and codes like 0700 look like prices. In a wide table, the
+        # headers SYM and COIN are tickers.
         cells = (cell for row in header.sample for cell in row.cells[field.index :][:1])
         filled = field.cells or any(cell.isalpha() and cell.isupper() for cell in cells)
         codes = (priced or not field.is_ticker) and field.mostly(str.isdigit)
@@ -221,7 +233,7 @@ def _symbol(header: Header, times: list[Field], clock: list[Field], labels: list
     if not times or clock or any(":" in cell or len(cell) > 12 for cell in times[0].cells):
         prices = [field for role in PRICED for field in header.ranked(role)][:1]
         return [field for field in texts for price in prices if _sorts_prices(rows, field, price)][:1]
-    # Without a known name, it is the text that tells apart the rows of one date.
+    # If no header is recognised, the symbol is the text column that distinguishes the rows of one date.
     days = [tuple(cells[each.index] for each in (*times, *labels)) for cells in rows]
     return [
         field
@@ -231,12 +243,12 @@ def _symbol(header: Header, times: list[Field], clock: list[Field], labels: list
 
 
 def _sorts_prices(rows: list[list[str]], label: Field, price: Field) -> bool:
-    """Whether the price leaps where the label changes, and only there: then the labels are symbols."""
+    """Whether the price jumps where the label changes, and only there, which shows that the labels are symbols."""
     mark = decimal_mark(price.cells) or "."
     ticks = [(cells[label.index], parse_number(cells[price.index], mark)) for cells in rows]
     steps = list(pairwise((name, each) for name, each in ticks if each and each > 0))
-    leaps = [(one != other, abs(after / before - 1) > _LEAP) for (one, before), (other, after) in steps]
-    return leaps.count((True, True)) > max(1, leaps.count((True, False))) and (False, True) not in leaps
+    jumps = [(one != other, abs(after / before - 1) > _JUMP) for (one, before), (other, after) in steps]
+    return jumps.count((True, True)) > max(1, jumps.count((True, False))) and (False, True) not in jumps
 
 
 def _zone(fields: list[Field], times: list[Field]) -> str:
