@@ -1,4 +1,4 @@
-"""The Python API. Each function answers as the command of its name does, in DataFrames.
+"""The Python API. Each function does what the command of the same name does, and returns DataFrames.
 
 A table is a DataFrame or a path, and positions may also map symbols to quantities. `config` is a settings file. Any
 other keyword is a key of its `[risk]` section, such as `window=250`, or of its top level, such as `currency="EUR"` or
@@ -18,7 +18,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from streamrisk.analyses import queries as questions
+from streamrisk.analyses import queries
 from streamrisk.analyses.backtests import from_history
 from streamrisk.analyses.cashflow import assess_flows
 from streamrisk.analyses.replay import LocalSession, read_instructions, unreadable_instruction
@@ -66,13 +66,13 @@ class Replay(NamedTuple):
 
 def var(prices: Prices = None, positions: Positions = None, *, book: str | None = None, **given: Any) -> pd.DataFrame:
     """VaR and ES at the last close: a row for each book, method and confidence level."""
-    view = questions.risk_view(_setup(prices, positions, **given), _renamed(given), _warn)
-    return frame_of(questions.risk(view, book, _warn), r.RiskRow)
+    view = queries.risk_view(_setup(prices, positions, **given), _renamed(given), _warn)
+    return frame_of(queries.risk(view, book, _warn), r.RiskRow)
 
 
 def sensitivities(prices: Prices = None, positions: Positions = None, **given: Any) -> pd.DataFrame:
     """Each book's value, exposure, delta, gamma, vega, DV01 and beta."""
-    return frame_of(questions.sensitivities(_setup(prices, positions, **given), None, _warn), r.BookRow)
+    return frame_of(queries.sensitivities(_setup(prices, positions, **given), None, _warn), r.BookRow)
 
 
 def allocate(
@@ -84,14 +84,14 @@ def allocate(
     **given: Any,
 ) -> pd.DataFrame:
     """The Euler allocation of ES and VaR to positions or to sub-books, largest first."""
-    view = questions.risk_view(_setup(prices, positions, **given), _renamed(given), _warn)
-    return frame_of(questions.allocation(view, book, by, _warn), r.Contribution)
+    view = queries.risk_view(_setup(prices, positions, **given), _renamed(given), _warn)
+    return frame_of(queries.allocation(view, book, by, _warn), r.Contribution)
 
 
 def whatif(prices: Prices = None, positions: Positions = None, trades: Positions = None, **given: Any) -> WhatIf:
     """The figures before and after `trades`, which are laid out like positions, with limit states and cuts."""
     setup = _setup(prices, positions, **given)
-    return _whatif(questions.whatif(setup, questions.read_trades(trades, setup.settings.files), _warn))
+    return _whatif(queries.whatif(setup, queries.read_trades(trades, setup.settings.files), _warn))
 
 
 def stress(
@@ -105,16 +105,16 @@ def stress(
 ) -> pd.DataFrame:
     """Losses in the settings' scenarios, in `scenarios` of the same keys, and in each book's `worst` bars."""
     more = [scenarios] if isinstance(scenarios, Mapping) else scenarios
-    rows = questions.stress(_setup(prices, positions, **given), more, book, worst, _warn)
-    return frame_of(rows, questions.ScenarioLoss)
+    rows = queries.stress(_setup(prices, positions, **given), more, book, worst, _warn)
+    return frame_of(rows, queries.ScenarioLoss)
 
 
 def backtest_history(prices: Prices = None, positions: Positions = None, **given: Any) -> Backtest:
-    """Walks the history bar by bar, and tests the forecasts against what followed."""
-    evidence = from_history(_setup(prices, positions, **given), _renamed(given), None, full=False)
-    for warning in evidence.warnings:
+    """Steps through the history bar by bar, and tests each forecast against what followed."""
+    data = from_history(_setup(prices, positions, **given), _renamed(given), None, full=False)
+    for warning in data.warnings:
         _warn(warning)
-    return Backtest(nested_frame(evidence.rows), series_frame(evidence.record))
+    return Backtest(nested_frame(data.rows), series_frame(data.record))
 
 
 def cfar(flows: Tabular, prices: Prices = None, *, config: str | Path | None = None, **given: Any) -> pd.DataFrame:
@@ -130,7 +130,7 @@ def describe(
 ) -> pd.DataFrame:
     """Statistics of each symbol's prices and returns, indexed by `symbol` and `series`."""
     setup = _setup(prices, None, need_positions=False, returns=returns, **given)
-    rows = questions.descriptions(setup, confidence, logs=setup.settings.risk.returns == "log")
+    rows = queries.descriptions(setup, confidence, logs=setup.settings.risk.returns == "log")
     return frame_of(rows, Description).set_index(["symbol", "series"])
 
 
@@ -145,13 +145,16 @@ def replay(
     """Runs `ticks` through the engine from the end of `prices`, with trades and other `events` merged in by time."""
     setup = _setup(prices, positions, **given)
     session = LocalSession(setup, _warn)
-    records = list(chain.from_iterable(session.replay(_tables(ticks), _messages(events, setup.settings.files))))
+    records = list(chain.from_iterable(session.replay(_tables(ticks), _instructions(events, setup.settings.files))))
     snapshot = session.sum_up()
     return Replay(_alerts(records), _outcomes(records), frame_of(snapshot.risk, r.RiskRow))
 
 
 class Monitor:
-    """The live engine in this process, with no store, server or delivery. What feeds it returns the new alerts."""
+    """The live engine in this process, with no store, server or alert delivery.
+
+    The methods that feed it return the alerts that they caused.
+    """
 
     def __init__(self, prices: Prices = None, positions: Positions = None, **given: Any) -> None:
         setup = _setup(prices, positions, **given)
@@ -159,26 +162,26 @@ class Monitor:
         self._records = self._session.apply()
 
     def tick(self, timestamp: str | datetime, symbol: str, price: float) -> pd.DataFrame:
-        """For many ticks, `ticks` is far quicker."""
+        """Applies one tick. For many ticks, `ticks` is much faster."""
         return self.ticks(pd.DataFrame({"timestamp": [timestamp], "symbol": [symbol], "price": [price]}))
 
     def ticks(self, ticks: "Tabular | Sequence[Tabular]") -> pd.DataFrame:
-        """A bar closes once two ticks lie past its close."""
+        """Applies a table of ticks. A bar closes once two ticks lie past its close."""
         return self._keep(chain.from_iterable(self._session.play(_tables(ticks))))
 
     def trade(
         self, symbol: str, quantity: float, *, book: str = DEFAULT_BOOK, price: float | None = None
     ) -> pd.DataFrame:
-        """A sale has a negative quantity. Without a `price` it is struck at the market."""
-        book = questions.book_of(Position(book, symbol, quantity), self._session.engine.view().book_names, _warn)
+        """A sale has a negative quantity. Without a `price`, the trade is done at the current market price."""
+        book = queries.book_of(Position(book, symbol, quantity), self._session.engine.view().book_names, _warn)
         return self.send({"type": "trade", "book": book, "symbol": symbol, "quantity": quantity, "price": price})
 
     def send(self, event: Mapping[str, Any]) -> pd.DataFrame:
-        """Any instruction of the HTTP API, such as a split or a new limit. It needs no `id`."""
-        (message,) = _messages([{"id": f"notebook-{next(self._ids)}", **event}], self._options)
-        if why := self._session.engine.refusal(message):
+        """Applies any instruction that the HTTP API takes, such as a split or a new limit. It needs no `id`."""
+        (instruction,) = _instructions([{"id": f"notebook-{next(self._ids)}", **event}], self._options)
+        if why := self._session.engine.refusal(instruction):
             raise InputError(why)
-        return self._keep(self._session.apply(self._session.localised(message)))
+        return self._keep(self._session.apply(self._session.localised(instruction)))
 
     def risk(self, book: str | None = None) -> pd.DataFrame:
         return frame_of(self._session.engine.view().risk(book), r.RiskRow)
@@ -187,18 +190,18 @@ class Monitor:
         return frame_of(self._session.engine.view().limits(), r.LimitStatus)
 
     def allocate(self, book: str | None = None, *, by: Literal["position", "book"] = "position") -> pd.DataFrame:
-        return frame_of(questions.allocation(self._session.engine.view(), book, by, _warn), r.Contribution)
+        return frame_of(queries.allocation(self._session.engine.view(), book, by, _warn), r.Contribution)
 
     def explain(self, book: str | None = None) -> pd.DataFrame:
         """The change of VaR since the last close, split into the window's roll, prices and trades."""
         return frame_of(self._session.engine.view().explain(book), r.VarChange)
 
     def whatif(self, trades: Positions = None) -> WhatIf:
-        view, read = self._session.engine.view(), questions.read_trades(trades, self._options)
-        return _whatif(view.whatif(questions.proposed(read, view.book_names, _warn)))
+        view, read = self._session.engine.view(), queries.read_trades(trades, self._options)
+        return _whatif(view.whatif(queries.proposed(read, view.book_names, _warn)))
 
     def alerts(self) -> pd.DataFrame:
-        """All so far, oldest first."""
+        """Returns all alerts so far, oldest first."""
         return _alerts(self._records)
 
     def outcomes(self) -> pd.DataFrame:
@@ -212,7 +215,7 @@ class Monitor:
 
 
 def _warn(message: str) -> None:
-    """Points at the caller's own line, however deep in the package the doubt arose."""
+    """Attributes the warning to the caller's own line, however deep in the package it arose."""
     modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe()))
     depth = sum(1 for _ in takewhile(lambda name: name.startswith("streamrisk."), modules))
     warnings.warn(message, stacklevel=depth + 1)
@@ -265,18 +268,18 @@ def _tables(given: Prices) -> "list[Tabular]":
     return [] if given is None else [given] if isinstance(given, str | Path | pd.DataFrame | pd.Series) else [*given]
 
 
-def _messages(events: Events, options: FileOptions) -> list[Instruction]:
+def _instructions(events: Events, options: FileOptions) -> list[Instruction]:
     if isinstance(events, str | Path):
         return read_instructions(events, options)
     rows = [row.dropna().to_dict() for _, row in events.iterrows()] if isinstance(events, pd.DataFrame) else events
-    messages, faults = decode_instructions(msgspec.json.encode(list(rows), enc_hook=_plain))
+    instructions, faults = decode_instructions(msgspec.json.encode(list(rows), enc_hook=_plain))
     if faults:
         raise unreadable_instruction(faults[0], faults[0].payload)
-    return messages
+    return instructions
 
 
 def _plain(value: Any) -> object:
-    """Of the scalars of pandas and numpy."""
+    """Converts pandas and numpy scalars to values that JSON can encode."""
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, np.generic):

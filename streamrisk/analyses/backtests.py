@@ -27,7 +27,11 @@ from streamrisk.risk.instruments.reference_data import ReferenceData
 def from_history(
     setup: Setup, chosen: Collection[str], progress: Callable[[float], None] | None, *, full: bool
 ) -> BacktestData:
-    """`chosen` are the `[risk]` keys that the caller set, to which no limit adds. `full` adds what a report needs."""
+    """Backtests fixed positions through the price history.
+
+    `chosen` are the `[risk]` keys that the caller set. If they include the methods or the confidence levels, limits do
+    not add their own. `full` adds the details that a report needs.
+    """
     if {"methods", "confidence"} & set(chosen):
         setup = replace(setup, settings=structs.replace(setup.settings, limits=()))
     settings, record = setup.settings, backtest_history(setup, progress)
@@ -45,12 +49,12 @@ def from_history(
 
 
 def from_store(setup: Setup, chosen: Collection[str], *, full: bool) -> BacktestData:
-    """The methods and levels are those on record, or of them the `chosen`."""
+    """Uses all methods and confidence levels in the store, or only those in the settings if `chosen` has their key."""
     from streamrisk.service.shard.replica import read_store
 
     live = read_store(setup, ("outcomes", "audit") if full else ())
     record = _narrowed([series for view in live.views for series in view.series()], setup.settings.risk, chosen)
-    # Nearly all of the log is no exception, and need not be decoded.
+    # Nearly all outcomes are not exceptions, and need not be decoded.
     flagged = (row for row in live.logs.get("outcomes", ()) if b'"exception":true' in row)
     audit = (json.decode(row, type=AuditEntry) for row in live.logs.get("audit", ()))
     empty = [] if record else ["The store has no outcome yet. The first comes at the next close."]
@@ -68,7 +72,7 @@ def from_store(setup: Setup, chosen: Collection[str], *, full: bool) -> Backtest
 
 
 def from_forecasts(path: Path, settings: Settings, chosen: Collection[str]) -> BacktestData:
-    """A single confidence level in the settings stands in for a column of them."""
+    """If the file has no confidence column, the settings' level is used, provided that there is only one."""
     risk = settings.risk
     level = risk.confidence[0] if len(risk.confidence) == 1 else None
     record, warnings = read_forecasts(path, settings.files, confidence=level, horizon=risk.horizon)
@@ -82,14 +86,14 @@ def from_forecasts(path: Path, settings: Settings, chosen: Collection[str]) -> B
     )
 
 
-def of_book(evidence: BacktestData, book: str) -> BacktestData:
-    known = [*evidence.books, *(series.book for series in evidence.record)]
+def of_book(data: BacktestData, book: str) -> BacktestData:
+    known = [*data.books, *(series.book for series in data.record)]
     if known and book not in known:
         raise InputError(f'There is no book "{book}".{did_you_mean(book, known) or " Leave out --book to see them."}')
     return replace(
-        evidence,
-        record=[series for series in evidence.record if series.book == book],
-        books={name: now for name, now in evidence.books.items() if name == book},
+        data,
+        record=[series for series in data.record if series.book == book],
+        books={name: now for name, now in data.books.items() if name == book},
     )
 
 
@@ -122,10 +126,10 @@ def _books(view: View, setup: Setup, history: History) -> Iterator[tuple[str, Bo
         parts: dict[tuple[str, float], list[Contribution]] = {(row.method, row.confidence): [] for row in risk}
         for part in ranked:
             parts[part.method, part.confidence].append(part)
-        weightiest = (part.symbol for part in ranked if part.symbol)
-        # A book without figures has no contributions to name what it holds.
+        largest_first = (part.symbol for part in ranked if part.symbol)
+        # A book without figures has no contributions, so its symbols come from the positions file.
         filed = (position.symbol for position in setup.positions if not ranked and book in lineage(position.book))
-        needed = (factor for symbol in dict.fromkeys([*weightiest, *filed]) for factor in reference.needs([symbol]))
+        needed = (factor for symbol in dict.fromkeys([*largest_first, *filed]) for factor in reference.needs([symbol]))
         now = BookNow(
             risk=risk,
             parts=parts,

@@ -1,4 +1,4 @@
-"""From a flows file, and perhaps a history of prices, to cash-flow-at-risk."""
+"""Computes cash-flow-at-risk from a flows file and an optional price history."""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import date
@@ -29,7 +29,7 @@ Warn = Callable[[str], None]
 def assess_flows(
     source: Tabular, prices: Sequence[Tabular], settings: Settings, options: FlowOptions, warn: Warn
 ) -> list[CashFlowRisk]:
-    """Without `prices`, the settings' history serves. `warn` is told each thing that had to be assumed."""
+    """Without `prices`, it uses the history in the settings. `warn` is called for each assumption that it makes."""
     risk = replace(settings.risk, methods=("monte-carlo",), simulations=options.simulations, reference="zero")
     today = options.as_of or date.today()
     read = read_flows(source, settings.files, today, options.period)
@@ -84,7 +84,10 @@ def _disagreements(flows: Sequence[Flow]) -> Iterator[str]:
 def _log_returns(
     prices: Sequence[Tabular], symbols: list[str], settings: Settings, as_of: date | None, warn: Warn
 ) -> tuple[FloatArray, float]:
-    """Symbols × the window's bars in which all have a return, zero for one without prices; and the bars in a year."""
+    """Returns the log returns, as symbols × bars, and the number of bars in a year.
+
+    It keeps the bars of the window in which every priced symbol has a return. A symbol without prices has zeros.
+    """
     calendar, size = Calendar(settings.clock), settings.risk.window
     read = read_prices(prices, calendar, settings.files, symbols)
     history = read.history if as_of is None else read.history.until(calendar.close_on(as_of))
@@ -110,7 +113,7 @@ def _log_returns(
 def _with_volatilities(
     flows: Sequence[Flow], symbols: list[str], logs: FloatArray, risk: RiskSettings
 ) -> Iterator[Flow]:
-    """A blank takes that of the symbol's nearest flow, then the given one, then the estimate."""
+    """Fills each blank volatility from the symbol's nearest flow, or else the settings, or else the price history."""
     stated: dict[str, dict[float, float]] = {}
     for flow in flows:
         if flow.volatility is not None:

@@ -1,4 +1,4 @@
-"""The one-shot questions, as the commands and the Python API both ask them."""
+"""The one-shot queries that the commands and the Python API share."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -42,19 +42,19 @@ def _assessed(setup: Setup, warn: Warn, *, need_var: bool = True) -> View:
 
 
 def _without_var(setup: Setup, scenarios: tuple[Stress, ...], warn: Warn) -> View:
-    """Simulates nothing, and accepts a history that is too short for a VaR."""
+    """Returns a view for queries that need no VaR. It runs no simulation, and accepts a history too short for one."""
     least = structs.replace(setup.settings.risk, methods=("historical",))
     return _assessed(_with(setup, risk=least, limits=(), stress=scenarios), warn, need_var=False)
 
 
 def risk_view(setup: Setup, chosen: Collection[str], warn: Warn) -> View:
-    """`chosen` are the `[risk]` keys that the caller set. No limit adds a method or a level to a caller's choice."""
+    """`chosen` are the `[risk]` keys that the caller set. Limits add no method or level to a caller's own choice."""
     limits = () if {"methods", "confidence"} & set(chosen) else setup.settings.limits
     return _assessed(_with(setup, limits=tuple(limit for limit in limits if limit.is_modelled), stress=()), warn)
 
 
-def _account_for(rows: Iterable[RiskRow | StressRow], known: Collection[str], warn: Warn) -> None:
-    """Warns of each reason for a missing figure that is not `known`. If all are missing, the reason is an error."""
+def _report_missing(rows: Iterable[RiskRow | StressRow], known: Collection[str], warn: Warn) -> None:
+    """Warns of each reason for a missing figure, unless it is in `known`. Raises `InputError` if all are missing."""
     gaps = [row.unavailable for row in rows]
     reasons = list(dict.fromkeys(gap.detail for gap in gaps if gap))
     if gaps and all(gaps):
@@ -66,7 +66,7 @@ def _account_for(rows: Iterable[RiskRow | StressRow], known: Collection[str], wa
 
 def risk(view: View, book: str | None, warn: Warn) -> list[RiskRow]:
     rows = view.risk(book)
-    _account_for(rows, view.warnings, warn)
+    _report_missing(rows, view.warnings, warn)
     return rows
 
 
@@ -90,7 +90,10 @@ def sensitivities(setup: Setup, book: str | None, warn: Warn) -> list[BookRow]:
 
 
 def read_trades(source: "Tabular | Mapping[str, float] | None", options: FileOptions) -> tuple[Position, ...]:
-    """Laid out like positions. A row that cannot be read is refused, since it would change the answer."""
+    """Reads trades laid out like positions.
+
+    An unreadable row is an error, since skipping it would change the answer.
+    """
     if source is None:
         return ()
     holdings = read_positions(source, options)
@@ -100,7 +103,7 @@ def read_trades(source: "Tabular | Mapping[str, float] | None", options: FileOpt
 
 
 def book_of(trade: Position, books: Sequence[str], warn: Warn) -> str:
-    """`books` are all of a view's. A trade that names none goes to the only one that has no sub-book."""
+    """Picks the trade's book from all the `books` of a view. A trade that names none goes to the only leaf book."""
     if trade.book in books or not books:
         return trade.book
     if trade.book != DEFAULT_BOOK:
@@ -124,14 +127,17 @@ def proposed(trades: Iterable[Position], books: Sequence[str], warn: Warn) -> li
 def whatif(setup: Setup, trades: Iterable[Position], warn: Warn) -> WhatIfResult:
     view = _assessed(setup, warn)
     result = view.whatif(proposed(trades, view.book_names, warn))
-    _account_for(result.risk, view.warnings, warn)
+    _report_missing(result.risk, view.warnings, warn)
     return result
 
 
 def stress(
     setup: Setup, more: Iterable[Mapping[str, object]], book: str | None, worst: int, warn: Warn
 ) -> list[ScenarioLoss]:
-    """The settings' scenarios, `more` in the shape of [[stress]] entries, and then each book's `worst` bars."""
+    """Returns the losses in the settings' scenarios, then in `more`, then in each book's `worst` historical bars.
+
+    Each item of `more` has the keys of a [[stress]] entry.
+    """
     scenarios = (*setup.settings.stress, *(convert(given, Stress, lambda _: "") for given in more))
     view = _without_var(setup, scenarios, warn)
     rows = [ScenarioLoss(kind="named", **structs.asdict(row)) for row in view.stress(book)]
@@ -139,7 +145,7 @@ def stress(
         rows += [ScenarioLoss(kind="historical", **structs.asdict(row)) for row in view.worst(book, worst)]
     if not rows:
         raise InputError("There is no scenario. Give a shock, add a [[stress]] entry, or ask for the worst bars.")
-    _account_for(rows, view.warnings, warn)
+    _report_missing(rows, view.warnings, warn)
     return rows
 
 

@@ -1,4 +1,4 @@
-"""A monitor in this process, fed from files or frames, with no store and no server."""
+"""Runs the engine in this process on files or DataFrames, with no store and no server."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -28,7 +28,7 @@ _BARS_AT_ONCE = 20
 
 
 class LocalSession:
-    """`warn` is told of the set-up's warnings and of each instruction that is refused."""
+    """`warn` is called with the set-up's warnings, and for each instruction that is rejected."""
 
     def __init__(self, setup: Setup, warn: Callable[[str], None]) -> None:
         self.engine = Engine(setup)
@@ -43,25 +43,25 @@ class LocalSession:
     def play(
         self,
         sources: Sequence[Tabular],
-        messages: Iterable[Instruction] = (),
+        instructions: Iterable[Instruction] = (),
         progress: Callable[[float], None] | None = None,
     ) -> Iterator[list[Alert | Outcome]]:
-        """The records of the ticks in `sources`, with `messages` merged in by time, as they arise."""
-        for event in _merged(self._read(sources, progress), map(self.localised, messages)):
+        """Applies the ticks in `sources`, with `instructions` merged in by time, and yields each step's records."""
+        for event in _merged(self._read(sources, progress), map(self.localised, instructions)):
             yield self.apply(event)
 
     def replay(
         self,
         sources: Sequence[Tabular],
-        messages: Iterable[Instruction],
+        instructions: Iterable[Instruction],
         progress: Callable[[float], None] | None = None,
     ) -> Iterator[list[Alert | Outcome]]:
-        """`play`, for a feed that ends with these ticks."""
-        yield from self.play(sources, messages, progress)
+        """Does what `play` does, and then tells the engine that the feed has ended."""
+        yield from self.play(sources, instructions, progress)
         yield self.apply(FeedEnded())
 
     def apply(self, *events: Event) -> list[Alert | Outcome]:
-        """All alerts and outcomes since the last call."""
+        """Applies the events, and returns all alerts and outcomes since the last call."""
         self.engine.apply(*events)
         found = []
         for record in self.engine.drain().records:
@@ -71,12 +71,12 @@ class LocalSession:
                 found.append(record)
         return found
 
-    def localised(self, message: Instruction) -> Instruction:
-        """A time without an offset is in the zone that such a tick's is."""
-        return localised(message, self._zone)
+    def localised(self, instruction: Instruction) -> Instruction:
+        """Gives a timestamp without an offset the same time zone that a tick's would get."""
+        return localised(instruction, self._zone)
 
     def sum_up(self) -> Snapshot:
-        """The last figures, after a warning for each reason for which ticks did not count."""
+        """Returns the final snapshot, and warns once for each reason that ticks were rejected or ignored."""
         snapshot = self.engine.view().snapshot()
         for reason, count in sorted(snapshot.rejected.items()):
             first = self._examples.get(reason)
@@ -93,7 +93,10 @@ class LocalSession:
         return snapshot
 
     def mention_set_aside(self) -> None:
-        """For a feed that has no end: warns of what was set aside since the last call."""
+        """Warns of the ticks rejected since the last call.
+
+        An open-ended feed uses this, since it has no final snapshot.
+        """
         examples, self._examples = self._examples, {}
         for reason, first in examples.items():
             self._warn(f"Set aside as {reason}: {first.payload} ({first.detail})")
@@ -109,7 +112,7 @@ class LocalSession:
         self.engine.set_aside([letter])
 
     def _read(self, sources: Sequence[Tabular], progress: Callable[[float], None] | None) -> Iterator[Ticks]:
-        """Progress is that of the engine, which a batch of daily ticks keeps busy for long after it was read."""
+        """Reports progress as ticks are applied, not read, because a batch of daily ticks takes far longer to apply."""
         read = deque([0.0, 0.0], maxlen=2)
         options, calendar = self._settings.files, self._calendar
         for batch in stream_ticks(sources, options, calendar, self._unreadable, read.append, symbols=self._symbols):
@@ -121,7 +124,7 @@ class LocalSession:
                     progress(read[0] + (read[1] - read[0]) * applied / len(batch))
 
     def _parts(self, ticks: Ticks) -> Iterator[Ticks]:
-        """Small enough that their records can be held in memory."""
+        """Splits the ticks into parts small enough for their records to fit in memory."""
         span, start = _BARS_AT_ONCE * self._calendar.length, 0
         latest = np.maximum.accumulate(ticks.timestamps)
         while start < len(ticks):
@@ -130,8 +133,8 @@ class LocalSession:
             start = stop
 
 
-def _merged(batches: Iterable[Ticks], messages: Iterable[Instruction]) -> Iterator[Ticks | Instruction]:
-    waiting = deque(sorted(_timed(messages), key=lambda pair: pair[0]))
+def _merged(batches: Iterable[Ticks], instructions: Iterable[Instruction]) -> Iterator[Ticks | Instruction]:
+    waiting = deque(sorted(_timed(instructions), key=lambda pair: pair[0]))
     for ticks in batches:
         # It takes two ticks in a row to show that a time has passed: one wrong stamp must not release every trade.
         times, start = ticks.timestamps, 0
@@ -142,22 +145,28 @@ def _merged(batches: Iterable[Ticks], messages: Iterable[Instruction]) -> Iterat
             start = stop
             yield waiting.popleft()[1]
         yield ticks[start:]
-    yield from (message for _, message in waiting)
+    yield from (instruction for _, instruction in waiting)
 
 
-def _timed(messages: Iterable[Instruction]) -> Iterator[tuple[int, Instruction]]:
-    """Each with the last instant whose ticks come before it. One without a timestamp follows the one above it."""
+def _timed(instructions: Iterable[Instruction]) -> Iterator[tuple[int, Instruction]]:
+    """Pairs each instruction with the time of the last ticks that precede it.
+
+    An instruction without a timestamp follows the previous one.
+    """
     after = MIN_TIME
-    for message in messages:
-        if message.timestamp:
-            # A price with the very time of a corporate action already reflects it.
-            after = to_nanos(message.timestamp) - isinstance(message, CorporateAction)
-        yield after, message
+    for instruction in instructions:
+        if instruction.timestamp:
+            # A price with exactly the time of a corporate action already reflects it.
+            after = to_nanos(instruction.timestamp) - isinstance(instruction, CorporateAction)
+        yield after, instruction
 
 
 def read_instructions(path: str | Path, options: FileOptions) -> list[Instruction]:
-    """JSON lines, or one array. A lost trade would make every later figure wrong, so a bad line is refused."""
-    messages = []
+    """Reads JSON lines or one array.
+
+    A bad line is an error, because a lost trade would make every later figure wrong.
+    """
+    instructions = []
     for source in find_sources([path], options.max_inflation):
         text = b"".join(source.pieces())
         found, faults = decode_instructions(text)
@@ -165,8 +174,8 @@ def read_instructions(path: str | Path, options: FileOptions) -> list[Instructio
             start = text.find(faults[0].payload.encode())
             line = text.count(b"\n", 0, start) + 1
             raise unreadable_instruction(faults[0], f"{source.name}, line {line}" if start >= 0 else source.name)
-        messages += found
-    return messages
+        instructions += found
+    return instructions
 
 
 def unreadable_instruction(fault: DeadLetter, place: str) -> InputError:

@@ -37,9 +37,9 @@ def _free_or_any(server: ServerSettings) -> int:
     return server.port
 
 
-async def _script(story: Story, speed: float, keep_serving: bool, runtime: StandaloneBackend) -> None:
+async def _script(story: Story, speed: float, keep_serving: bool, backend: StandaloneBackend) -> None:
     if not sys.stdout.isatty():  # a terminal has it at the head of the table
-        print(f"The live page is at {runtime.address}", flush=True)
+        print(f"The live page is at {backend.address}", flush=True)
     due = monotonic()
     batches = max(1, round(_BATCHES_A_DAY / max(speed, 0.05)))
     for day in story.days:
@@ -47,15 +47,15 @@ async def _script(story: Story, speed: float, keep_serving: bool, runtime: Stand
         for start in range(0, len(day), size):
             due += SECONDS_A_DAY / speed / batches
             await asyncio.sleep(due - monotonic())
-            await runtime.submit(day[start : start + size])
+            await backend.submit(day[start : start + size])
     # No later tick will close the last bar.
-    await runtime.submit(FeedIdled(MINUTE))
+    await backend.submit(FeedIdled(MINUTE))
     if keep_serving:
-        logger.info("The story is over. The page stays at %s until Ctrl-C.", runtime.address)
+        logger.info("The story is over. The page stays at %s until Ctrl-C.", backend.address)
     else:
         await asyncio.sleep(_LAST_WORDS)
         logger.info("The story is over. With --keep-serving the page would stay up.")
-        runtime.stop()
+        backend.stop()
 
 
 def play(*, port: int | None, speed: float, keep_serving: bool) -> None:

@@ -1,6 +1,6 @@
-"""Alertmanager, which is told what is firing and not what happened.
+"""Delivery to Alertmanager, which takes the set of firing alerts and not a stream of events.
 
-It notifies only of what still fires when a group's timer runs out, and drops without a word an alert that ended
+It notifies only of alerts that are still firing when a group's timer runs out, and silently drops one that ended
 sooner. So each alert is kept firing for the receiver's `hold`, however short the breach was.
 """
 
@@ -25,9 +25,9 @@ from streamrisk.notify.posting import HttpChannel
 from streamrisk.notify.wording import Drill, Notice, headline
 
 _PATH = "/api/v2/alerts"
-# Seconds that an alert fires without word from us. It is long, so that a dead monitor does not resolve a breach.
+# Seconds that an alert keeps firing without being re-sent. It is long, so a dead monitor does not resolve a breach.
 _LEASE = 24 * 3600
-# Alertmanager ignores an earlier end that is still in its future, so an end is dated back by what clocks may differ.
+# Alertmanager ignores an earlier end time that is still in its future, so ends are backdated to allow for clock skew.
 _SKEW = 10
 _MOST_IN_A_POST = 500
 
@@ -53,50 +53,51 @@ class AlertmanagerChannel(HttpChannel):
         self._firing: dict[str, _Firing] = {}  # by alert id
         self._unsaved: set[str] = set()
         self._resend_at = 0.0
-        self._away = False
-        self._back_since = 0.0
-        # Without it a re-send could overtake the resolve of the same alert, and fire it anew.
-        self._turn = asyncio.Lock()
+        self._unreachable = False
+        self._reachable_since = 0.0
+        # Without this lock, a re-send could overtake the same alert's resolution and make it fire again.
+        self._lock = asyncio.Lock()
 
-    def recall(self, memo: Mapping[str, bytes]) -> None:
-        """Carries on from what `memo_changes` gave an earlier run."""
+    def restore(self, memo: Mapping[str, bytes]) -> None:
+        """Restores the firing alerts that an earlier run saved from `memo_changes`."""
         self._firing = {key: msgspec.json.decode(saved, type=_Firing) for key, saved in memo.items()}
 
     def memo_changes(self) -> dict[str, bytes | None]:
-        """Since the last call."""
+        """Returns the firing alerts that have changed since the last call, with None for those that have ended."""
         keys, self._unsaved = self._unsaved, set()
         return {key: msgspec.json.encode(self._firing[key]) if key in self._firing else None for key in keys}
 
     def takes(self, alert: Alert) -> bool:
-        """All, because an alert that the filters leave out may end one that they let through."""
+        """Takes every alert, because one that the filters exclude may resolve one that they let through."""
         return True
 
     async def send(self, notices: Sequence[Notice]) -> None:
-        async with self._turn:
-            await self._tell(self._changes(notices))
+        async with self._lock:
+            await self._post_alerts(self._changes(notices))
 
     async def keep_up(self) -> None:
-        """Sends what is due: all that fires if `resend` has passed, and the end of each alert whose hold has."""
-        async with self._turn:
+        """Re-sends all firing alerts once `resend` has passed, and resolves each ended alert whose hold has expired."""
+        async with self._lock:
             now = time.time()
-            everything = self._away or not now < self._resend_at <= now + self._resend
+            everything = self._unreachable or not now < self._resend_at <= now + self._resend
             due = [key for key, firing in self._firing.items() if everything or self._has_ended(firing, now)]
             if everything:
                 self._resend_at = now + self._resend
         while due:
             keys, due = due[:_MOST_IN_A_POST], due[_MOST_IN_A_POST:]
-            async with self._turn:
-                await self._tell({key: self._firing[key] for key in keys if key in self._firing})
+            async with self._lock:
+                await self._post_alerts({key: self._firing[key] for key in keys if key in self._firing})
 
     async def end_lapsed_zones(self, zones: Iterable[ZoneRow], before: float) -> None:
-        """Ends each zone alert, begun `before` that wall time, whose figure is not amber or red among `zones`.
+        """Resolves each zone alert that began before the wall time `before` and is no longer amber or red in `zones`.
 
-        No alert would: the book, method or level has been removed, or new settings have begun its count anew.
+        No later alert would resolve it, because its book, method or confidence level has been removed, or new settings
+        have reset its count of exceptions.
         """
         raised = {zone_subject(row) for row in zones if row.zone in ("amber", "red")}
         ending = {"ended_by": "The figure is green, or is no longer backtested."}
-        async with self._turn:
-            await self._tell(
+        async with self._lock:
+            await self._post_alerts(
                 {
                     key: replace(firing, subject=None, annotations=firing.annotations | ending)
                     for key, firing in self._firing.items()
@@ -125,27 +126,29 @@ class AlertmanagerChannel(HttpChannel):
 
     def _has_ended(self, firing: _Firing, now: float) -> bool:
         # After an outage the hold begins again: Alertmanager may have lost the alert before it notified.
-        return not (firing.subject or self._away) and now >= max(firing.started, self._back_since) + self._hold
+        return (
+            not (firing.subject or self._unreachable) and now >= max(firing.started, self._reachable_since) + self._hold
+        )
 
-    async def _tell(self, alerts: Mapping[str, _Firing]) -> None:
-        """Posts them, and only then changes what is known to be firing."""
+    async def _post_alerts(self, alerts: Mapping[str, _Firing]) -> None:
+        """Posts the alerts, and updates the set of firing alerts only after the post succeeds."""
         if not alerts:
             return
         now = time.time()
         ended = {key for key, firing in alerts.items() if self._has_ended(firing, now)}
         try:
-            await self._post(msgspec.json.encode([self._wire(alerts[key], now, key in ended) for key in alerts]))
+            await self._post(msgspec.json.encode([self._payload(alerts[key], now, key in ended) for key in alerts]))
         except DeliveryError:
-            self._away = True
+            self._unreachable = True
             raise
-        if self._away:
-            self._away, self._back_since, self._resend_at = False, now, 0.0
+        if self._unreachable:
+            self._unreachable, self._reachable_since, self._resend_at = False, now, 0.0
         self._unsaved |= ended | {key for key, firing in alerts.items() if firing is not self._firing.get(key)}
         self._firing.update(alerts)
         for key in ended:
             del self._firing[key]
 
-    def _wire(self, firing: _Firing, now: float, ended: bool) -> dict[str, object]:
+    def _payload(self, firing: _Firing, now: float, ended: bool) -> dict[str, object]:
         ends = now - _SKEW if ended else now + (_LEASE if firing.subject else self._hold)
         return {
             "labels": firing.labels,

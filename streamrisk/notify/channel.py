@@ -13,11 +13,11 @@ from streamrisk.notify.wording import Notice
 
 
 class DeliveryError(Exception):
-    """The receiver may not have the alerts. The message is fit for a log: it holds no address or secret."""
+    """The receiver may not have got the alerts. The message is safe to log, since it holds no address or secret."""
 
 
 class Channel(ABC):
-    """The way to one receiver. Making one checks its settings and secrets, and opens no connection."""
+    """Sends alerts to one receiver. The constructor checks the settings and secrets, but opens no connection."""
 
     batch = 1  # the most alerts in one `send`
 
@@ -31,7 +31,10 @@ class Channel(ABC):
 
     @abstractmethod
     async def send(self, notices: Sequence[Notice]) -> None:
-        """Returns once the receiver has accepted them. After `DeliveryError` it is called again with the same."""
+        """Returns once the receiver has accepted the notices.
+
+        After a `DeliveryError` it is retried with the same ones.
+        """
 
     async def aclose(self) -> None:  # noqa: B027 (a channel need not hold a connection)
         """Drops any connection."""
@@ -40,7 +43,7 @@ class Channel(ABC):
         return InputError(f'Receiver "{self.receiver.name}": {message}', key=key)
 
     def _secret(self, key: str) -> str:
-        """The value of the variable that the setting `key` names, or nothing if the setting is left out."""
+        """Reads the environment variable that the setting `key` names. It is empty if the setting is left out."""
         variable: str = getattr(self.receiver, key)
         value = os.environ.get(variable, "").strip() if variable else ""
         if variable and not value:

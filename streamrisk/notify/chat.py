@@ -11,7 +11,7 @@ from apprise import Apprise, AppriseAsset, NotifyFormat, NotifyType
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.settings import Settings
 from streamrisk.notify.channel import Channel, DeliveryError
-from streamrisk.notify.wording import Notice, headline, story
+from streamrisk.notify.wording import Notice, details, headline
 
 _TYPES = {"breach": NotifyType.FAILURE, "warning": NotifyType.WARNING, "resolved": NotifyType.SUCCESS}
 
@@ -19,7 +19,7 @@ _TYPES = {"breach": NotifyType.FAILURE, "warning": NotifyType.WARNING, "resolved
 class ChatChannel(Channel):
     def __init__(self, receiver: Receiver, settings: Settings) -> None:
         super().__init__(receiver, settings)
-        # Both quote addresses, which hold the tokens, in what they log.
+        # Both libraries log addresses, which contain the tokens.
         for library in ("apprise", "urllib3"):
             logging.getLogger(library).setLevel(logging.CRITICAL + 1)
         self._service = Apprise(asset=AppriseAsset(app_id="streamrisk", app_desc="streamrisk", async_mode=False))
@@ -32,7 +32,7 @@ class ChatChannel(Channel):
 
     async def send(self, notices: Sequence[Notice]) -> None:
         (notice,) = notices
-        # A thread cannot be stopped. One that has run out of time is waited for again, lest both get through.
+        # A thread cannot be stopped. A retry waits for the attempt that timed out, or the alert could be sent twice.
         self._attempt = self._attempt or self._begin(notice)
         try:
             async with asyncio.timeout(self._timeout):
@@ -46,7 +46,7 @@ class ChatChannel(Channel):
     def _begin(self, notice: Notice) -> Future[bool]:
         attempt: Future[bool] = Future()
         attempt.set_running_or_notify_cancel()
-        title, body = headline(notice, self._currency), story(notice, self._currency)
+        title, body = headline(notice, self._currency), details(notice, self._currency)
 
         def notify() -> None:
             accepted = False
@@ -55,6 +55,7 @@ class ChatChannel(Channel):
             finally:
                 attempt.set_result(accepted)
 
-        # Not the loop's executor: a service that hangs must neither use up its threads nor delay the exit.
+        # This avoids the loop's executor, because a service that hangs must neither use up its threads nor delay the
+        # exit.
         threading.Thread(target=notify, name="apprise", daemon=True).start()
         return attempt

@@ -1,4 +1,4 @@
-"""From the outbox to the receivers: in order, at least once, and each receiver at its own pace."""
+"""Delivers alerts from the outbox to the receivers: in order, at least once, and to each at its own pace."""
 
 import asyncio
 import logging
@@ -23,7 +23,7 @@ from streamrisk.notify.webhook import WebhookChannel
 from streamrisk.notify.wording import Drill
 
 T = TypeVar("T")
-# The Basel zones of all books, or None while some are not known.
+# Returns the Basel zones of all books, or None while some are not known.
 Zones = Callable[[], Awaitable[Sequence[ZoneRow] | None]]
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ _REVIEW_ZONES_EVERY = 30.0
 
 @dataclass
 class Counters:
-    """By receiver: alerts that it accepted, and attempts that failed."""
+    """Counts, by receiver, the alerts that it accepted and the attempts that failed."""
 
     delivered: dict[str, int] = field(default_factory=dict)
     failures: dict[str, int] = field(default_factory=dict)
@@ -52,22 +52,22 @@ def check(settings: Settings) -> None:
 
 
 async def deliver(settings: Settings, outbox: Outbox, counters: Counters, zones: Zones) -> None:
-    """Serves the outbox until cancelled. It outlasts any outage of a receiver or of the store."""
-    couriers = [_Courier(_channel(receiver, settings), outbox, counters) for receiver in settings.receivers]
+    """Delivers the outbox until cancelled. It keeps retrying through any outage of a receiver or of the store."""
+    workers = [_ReceiverWorker(_channel(receiver, settings), outbox, counters) for receiver in settings.receivers]
     async with asyncio.TaskGroup() as group:
-        for courier in couriers:
-            group.create_task(courier.run(zones))
+        for worker in workers:
+            group.create_task(worker.run(zones))
         await asyncio.Event().wait()
 
 
 async def send_test(receivers: Sequence[Receiver], settings: Settings, message: str) -> list[str | None]:
-    """One attempt for each, past the filters and the outbox. Gives why it failed, or None."""
-    drill = Drill(id=f"test-{uuid.uuid4().hex[:16]}", timestamp=datetime.now(UTC).isoformat(), message=message)
+    """Sends each receiver one test alert, bypassing the filters and the outbox. Returns each one's error, or None."""
+    test_alert = Drill(id=f"test-{uuid.uuid4().hex[:16]}", timestamp=datetime.now(UTC).isoformat(), message=message)
 
     async def attempt(channel: Channel) -> str | None:
         async with aclosing(channel):
             try:
-                await channel.send([drill])
+                await channel.send([test_alert])
             except DeliveryError as error:
                 return str(error)
         return None
@@ -94,7 +94,7 @@ def _channel(receiver: Receiver, settings: Settings) -> Channel:
 
 
 def _pauses() -> Iterator[float]:
-    """Doubling, with jitter."""
+    """Yields pauses for exponential backoff, with jitter."""
     pause = _FIRST_PAUSE
     while True:
         yield pause * random.uniform(0.5, 1)
@@ -102,7 +102,7 @@ def _pauses() -> Iterator[float]:
 
 
 async def _from_store(call: Callable[[], Awaitable[T]]) -> T:
-    """Waits out an outage of the store, which the service reports."""
+    """Retries `call` through an outage of the store. It logs nothing, because the service reports the outage."""
     pauses = _pauses()
     while True:
         try:
@@ -111,8 +111,8 @@ async def _from_store(call: Callable[[], Awaitable[T]]) -> T:
             await asyncio.sleep(min(next(pauses), _WAIT))
 
 
-class _Courier:
-    """Carries the alerts to one receiver. The cursor moves only past what the receiver has accepted."""
+class _ReceiverWorker:
+    """Delivers the alerts to one receiver. The cursor moves only past what the receiver has accepted."""
 
     def __init__(self, channel: Channel, outbox: Outbox, counters: Counters) -> None:
         self._channel = channel
@@ -127,27 +127,27 @@ class _Courier:
     async def run(self, zones: Zones) -> None:
         async with aclosing(self._channel) as channel, asyncio.TaskGroup() as group:
             if isinstance(channel, AlertmanagerChannel):
-                channel.recall(await _from_store(partial(self._outbox.memo, self._name)))
+                channel.restore(await _from_store(partial(self._outbox.memo, self._name)))
                 group.create_task(self._keep_up(channel))
                 group.create_task(self._review_zones(channel, zones))
             while True:
-                await self._carry(await _from_store(partial(self._outbox.waiting, self._name, _PAGE, _WAIT)))
+                await self._deliver(await _from_store(partial(self._outbox.waiting, self._name, _PAGE, _WAIT)))
 
     async def _keep_up(self, channel: AlertmanagerChannel) -> None:
         while True:
-            await self._insist(channel.keep_up)
+            await self._retry(channel.keep_up)
             await self._settle(None)
             await asyncio.sleep(_UPKEEP)
 
     async def _review_zones(self, channel: AlertmanagerChannel, zones: Zones) -> None:
         while True:
-            # The figures may trail the log, so they do not judge an alert that is newer than this.
+            # The snapshots may lag the alert log, so they are not used to resolve an alert newer than this.
             before = time.time()
             await asyncio.sleep(_REVIEW_ZONES_EVERY)
             if (present := await zones()) is not None:
-                await self._insist(partial(channel.end_lapsed_zones, present, before))
+                await self._retry(partial(channel.end_lapsed_zones, present, before))
 
-    async def _carry(self, entries: list[tuple[str, Alert]]) -> None:
+    async def _deliver(self, entries: list[tuple[str, Alert]]) -> None:
         channel = self._channel
         batch: list[Alert] = []
         settled = time.monotonic()
@@ -157,7 +157,7 @@ class _Courier:
             if len(batch) < channel.batch and count < len(entries):
                 continue
             if batch:
-                await self._insist(partial(channel.send, batch))
+                await self._retry(partial(channel.send, batch))
                 self._counters.delivered[self._name] += sum(map(channel.receiver.wants, batch))
             # Moving the cursor waits for the disk, and in a burst the next alert would wait with it.
             if count == len(entries) or time.monotonic() - settled > _SETTLE_WITHIN:
@@ -171,8 +171,8 @@ class _Courier:
             if position is not None or memo:
                 await _from_store(partial(self._outbox.settle, self._name, position, memo))
 
-    async def _insist(self, attempt: Callable[[], Awaitable[None]]) -> None:
-        """Never gives up, whatever the answer: a wrong address or token is mended later, and nothing is lost."""
+    async def _retry(self, attempt: Callable[[], Awaitable[None]]) -> None:
+        """Retries for ever, whatever the error, so nothing is lost while a wrong address or token is fixed."""
         reported = ""
         for pause in _pauses():
             try:

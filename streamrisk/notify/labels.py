@@ -1,14 +1,17 @@
-"""How an alert is known to Alertmanager: labels that never change, and annotations with the numbers."""
+"""An alert's identity in Alertmanager: labels that never change, and annotations that carry the numbers."""
 
 import msgspec
 
 from streamrisk.model.records import BacktestAlert, DataAlert, LimitAlert
 from streamrisk.model.results import ZoneRow
-from streamrisk.notify.wording import Drill, Notice, headline, story
+from streamrisk.notify.wording import Drill, Notice, details, headline
 
 
 def subject(notice: Notice) -> str | None:
-    """What the alert is about: the next alert on that subject ends it. None if it reports what is already over."""
+    """Returns a key for what the alert is about. The next alert with the same key resolves it.
+
+    Returns None for an alert about something that is already over.
+    """
     match notice:
         case LimitAlert():
             parts: list[object] = ["limit", notice.book, notice.rule]
@@ -26,7 +29,7 @@ def zone_subject(row: BacktestAlert | ZoneRow) -> str:
 
 
 def labels(notice: Notice) -> dict[str, str]:
-    """With the id among them, a second breach of a limit is a second alert, however soon it follows the first."""
+    """The labels include the id, so a second breach of a limit is a separate alert, however soon it follows."""
     match notice:
         case LimitAlert():
             name = "RiskLimitBreach" if notice.state == "breach" else "RiskLimitWarning"
@@ -53,7 +56,7 @@ def annotations(notice: Notice, currency: str) -> dict[str, str]:
     figures = ["value", "limit", "unit", "symbol", "price"] if isinstance(notice, LimitAlert) else []
     return {
         "summary": headline(notice, currency),
-        "description": story(notice, currency),
+        "description": details(notice, currency),
         "runbook": f"docs/runbook.md#{labels(notice)['alertname'].lower()}",
         **_texts(notice, ["timestamp", *figures]),
     }

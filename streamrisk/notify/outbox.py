@@ -6,18 +6,19 @@ from streamrisk.model.records import Alert
 
 
 class Outbox(Protocol):
-    """Any coroutine raises `ConnectionError` while the store is away."""
+    """Any coroutine raises `ConnectionError` while the store is unreachable."""
 
     async def waiting(self, receiver: str, limit: int, wait: float) -> list[tuple[str, Alert]]:
-        """(position, alert) past the receiver's cursor, oldest first. With none, waits up to `wait` seconds for one.
+        """Returns (position, alert) pairs past the receiver's cursor, oldest first.
 
-        A receiver that is added to an existing store starts at the end of the log.
+        If there are none, it waits up to `wait` seconds for one. A receiver that is added to an existing store starts
+        at the end of the log.
         """
 
     async def settle(self, receiver: str, position: str | None, memo: dict[str, bytes | None]) -> None:
         """Moves the cursor, if given a position, and changes the memo, atomically. None deletes a field of the memo."""
 
     async def memo(self, receiver: str) -> dict[str, bytes]:
-        """What the receiver keeps across restarts, such as the alerts that are firing."""
+        """Returns the state that the receiver's channel keeps across restarts, such as the alerts that are firing."""
 
     async def backlog(self, receiver: str) -> int: ...

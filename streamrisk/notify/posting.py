@@ -48,7 +48,7 @@ class HttpChannel(Channel):
 
 
 def _reason(error: Exception) -> str:
-    """Not aiohttp's own message, which quotes the address: that is often the secret."""
+    """Describes the error without aiohttp's own message, which quotes the address. The address is often a secret."""
     if isinstance(error, aiohttp.ClientSSLError):
         return "the TLS handshake failed, or its certificate is not trusted"
     if isinstance(error, aiohttp.ClientConnectorDNSError):

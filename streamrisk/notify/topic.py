@@ -13,7 +13,7 @@ from streamrisk.notify.channel import Channel, DeliveryError
 from streamrisk.notify.wording import Notice
 from streamrisk.wire.credentials import kafka_options
 
-# Seconds. A producer's stop waits to flush, for ever if the brokers are gone.
+# Seconds. Stopping a producer waits for a flush, which never ends while the brokers are unreachable.
 _STOP_WITHIN = 1
 
 

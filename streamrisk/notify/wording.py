@@ -9,7 +9,7 @@ from streamrisk.model.records import Alert, BacktestAlert, DataAlert, LimitAlert
 
 
 class Drill(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"):
-    """What `test-alert` sends. It has a kind of its own, so that no program takes it for a breach."""
+    """The alert that `test-alert` sends. It has its own kind, so that no program mistakes it for a breach."""
 
     event: Literal["alert"] = "alert"
     id: str
@@ -32,7 +32,7 @@ _CAUSES = {
 
 
 def headline(notice: Notice, currency: str) -> str:
-    """One line that is enough on a pager."""
+    """Returns a one-line summary that is enough for a pager."""
     match notice:
         case LimitAlert():
             value, limit = (_amount(figure, notice, currency) for figure in (notice.value, notice.limit))
@@ -46,8 +46,8 @@ def headline(notice: Notice, currency: str) -> str:
             return "TEST alert from streamrisk"
 
 
-def story(notice: Notice, currency: str) -> str:
-    """What the headline leaves out, in a few lines."""
+def details(notice: Notice, currency: str) -> str:
+    """Returns a few lines with the details that the headline leaves out."""
     if not isinstance(notice, LimitAlert):
         return f"{notice.message}\nAlert {notice.id} at {notice.timestamp}."
     cause = _CAUSES[notice.cause]
@@ -56,7 +56,7 @@ def story(notice: Notice, currency: str) -> str:
     cause += f" at {notice.price:.10g}" if notice.price is not None else ""
     lines = [f"Caused by {cause}. The state before was {notice.previous}."]
     if notice.contributors:
-        parts = ", ".join(f"{share.symbol} {_money(share.amount)}" for share in notice.contributors)
+        parts = ", ".join(f"{contributor.symbol} {_money(contributor.amount)}" for contributor in notice.contributors)
         lines.append(f"Top contributors ({currency}): {parts}.")
     return "\n".join([*lines, f"Alert {notice.id} at {notice.timestamp}, rule {notice.rule}."])
 

@@ -1,1 +1,1 @@
-"""The wiring of a running monitor, embedded or clustered."""
+"""The running monitor, standalone or clustered. It connects the engine to the store, Kafka and the web server."""

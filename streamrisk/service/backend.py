@@ -1,4 +1,4 @@
-"""What a lone monitor and a cluster's worker have in common: the side of `web.backend.Backend` that reads."""
+"""What the standalone and cluster backends share: start-up, health, and the read side of `web.backend.Backend`."""
 
 import asyncio
 import logging
@@ -33,7 +33,8 @@ _PROBE_EVERY = 1.0
 _PROBE_WITHIN = 3.0
 _DECODED_ON_THE_LOOP = 2**14  # bytes
 _ERRORS_IN_RECEIPT = 5
-_SIDE_JOBS = 2  # at once, so that analyses and large bodies leave threads for the engine
+# The most analyses, and the most large decodes, that run at once. The bound leaves threads free for the engine.
+_BACKGROUND_JOBS = 2
 
 
 @contextmanager
@@ -51,38 +52,38 @@ def receipt(decoded: DecodedTicks, *, duplicate: bool) -> Receipt:
     return Receipt(len(decoded.ticks), len(decoded.letters), errors=errors)
 
 
-def refusal(message: Instruction, reason: str, *, alone: bool) -> InputError:
-    return InputError(reason, "" if alone else f'id "{message.id}"')
+def refusal(instruction: Instruction, reason: str, *, alone: bool) -> InputError:
+    return InputError(reason, "" if alone else f'id "{instruction.id}"')
 
 
 def first_cause(failure: Exception) -> Exception:
-    """What a task group has wrapped."""
+    """Unwraps the exception groups that task groups raise, and returns the first exception inside."""
     return first_cause(failure.exceptions[0]) if isinstance(failure, ExceptionGroup) else failure
 
 
 class BaseBackend(ABC):
-    def __init__(self, setup: Setup, link: StoreClient) -> None:
+    def __init__(self, setup: Setup, store_client: StoreClient) -> None:
         self.setup = setup
         self.address = ""
         self.alerts_at_start = 0
         self.health_tracker = HealthTracker()
         self.stopping = asyncio.Event()
         self.decoder = JsonTickDecoder(setup.settings)
-        self._link = link
+        self._store_client = store_client
         self._is_starting = True
         self._shards: dict[int, Shard] = {}  # those that this worker owns
-        self._news = Signal()
-        self._analysing = asyncio.Semaphore(_SIDE_JOBS)
-        self._decoding = asyncio.Semaphore(_SIDE_JOBS)
+        self._new_snapshot = Signal()
+        self._analysing = asyncio.Semaphore(_BACKGROUND_JOBS)
+        self._decoding = asyncio.Semaphore(_BACKGROUND_JOBS)
         self.health_tracker.expect("start", "The monitor is starting.")
 
     def stop(self) -> None:
-        """Ends the run, as a signal would."""
+        """Shuts the monitor down, as SIGTERM would."""
         self.stopping.set()
 
     async def run(self, *, accept_gap: bool) -> None:
-        """Until cancelled. Raises `InputError` for what only a person can mend."""
-        await self._enter(accept_gap)
+        """Runs until cancelled. Raises `InputError` for a problem that only an operator can fix."""
+        await self._initialise_store(accept_gap)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._probe_store())
             await self._work(accept_gap)
@@ -101,24 +102,26 @@ class BaseBackend(ABC):
         }
 
     async def changed(self) -> None:
-        await self._news.wait()
+        await self._new_snapshot.wait()
 
     async def read(self, log: Log, cursor: str | None, limit: int, *, newest_first: bool = False) -> Page:
         past = parse_cursor(cursor)
         await self._started()
         with as_not_ready():
-            found = await read_log(self._link, log, past, limit + 1, newest_first=newest_first)
+            found = await read_log(self._store_client, log, past, limit + 1, newest_first=newest_first)
         rows = found[:limit]
         return Page([row for _, row in rows], str(rows[-1][0] if rows else past or 0), len(found) > limit)
 
-    async def post_instructions(self, messages: Sequence[Instruction]) -> None:
+    async def post_instructions(self, instructions: Sequence[Instruction]) -> None:
         await self._started()
-        if messages:
-            await self._instruct([localised(message, message_zone(self.setup.settings)) for message in messages])
+        if instructions:
+            await self._instruct(
+                [localised(instruction, message_zone(self.setup.settings)) for instruction in instructions]
+            )
 
     @abstractmethod
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
-        """Without `fresh`, the latest that have been taken anyway."""
+        """Without `fresh`, returns the cached snapshots and computes no new ones."""
 
     @abstractmethod
     async def analyse(self, work: Callable[[View], T], book: str | None = None) -> list[T]: ...
@@ -127,7 +130,7 @@ class BaseBackend(ABC):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt: ...
 
     @abstractmethod
-    async def _instruct(self, messages: Sequence[Instruction]) -> None: ...
+    async def _instruct(self, instructions: Sequence[Instruction]) -> None: ...
 
     @abstractmethod
     async def _work(self, accept_gap: bool) -> None: ...
@@ -136,12 +139,15 @@ class BaseBackend(ABC):
     def _lag(self) -> int: ...
 
     async def _started(self) -> None:
-        """A request that comes during an ordinary start waits for its end. In an outage it is refused at once."""
+        """Makes a request wait for a normal start-up to finish.
+
+        In an outage it returns at once, so the request fails fast.
+        """
         deadline = time.monotonic() + _START_WITHIN
         while (
             self._is_starting
             and self.health_tracker.problems
-            and not self.health_tracker.troubled
+            and not self.health_tracker.in_outage
             and time.monotonic() < deadline
         ):
             await asyncio.sleep(0.02)
@@ -165,11 +171,11 @@ class BaseBackend(ABC):
         async with self._analysing:
             return await asyncio.to_thread(work, view)
 
-    async def _enter(self, accept_gap: bool) -> None:
+    async def _initialise_store(self, accept_gap: bool) -> None:
         while True:
             try:
-                await initialise_store(self._link, self.setup.settings, accept_gap=accept_gap)
-                self.alerts_at_start = await log_length(self._link, "alerts")
+                await initialise_store(self._store_client, self.setup.settings, accept_gap=accept_gap)
+                self.alerts_at_start = await log_length(self._store_client, "alerts")
                 break
             except StoreRefusedError as error:
                 raise InputError(str(error)) from None
@@ -177,16 +183,16 @@ class BaseBackend(ABC):
                 self.health_tracker.report("store", str(error))
                 await asyncio.sleep(RETRY_AFTER)
         self.health_tracker.clear("store")
-        for warning in await weaknesses(self._link):
+        for warning in await weaknesses(self._store_client):
             logger.warning("%s", warning)
 
     async def _probe_store(self) -> None:
-        """A store that hangs is noticed here long before a commit gives up on it."""
-        outbox = StoredOutbox(self._link, lambda: "")
+        """Polls the store, so that a hang is noticed long before a commit times out."""
+        outbox = StoredOutbox(self._store_client, lambda: "")
         while True:
             try:
                 async with asyncio.timeout(_PROBE_WITHIN):
-                    await self._link.call("EXISTS", self._link.keys.meta)
+                    await self._store_client.call("EXISTS", self._store_client.keys.meta)
                     receivers = self.setup.settings.receivers if 0 in self._shards else ()
                     self.health_tracker.outbox = {
                         receiver.name: await outbox.backlog(receiver.name) for receiver in receivers
@@ -195,5 +201,5 @@ class BaseBackend(ABC):
             except StoreUnreachableError as error:
                 self.health_tracker.report("store", str(error))
             except TimeoutError:
-                self.health_tracker.report("store", f"{self._link.name} does not answer.")
+                self.health_tracker.report("store", f"{self._store_client.name} does not answer.")
             await asyncio.sleep(_PROBE_EVERY)

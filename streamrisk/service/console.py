@@ -21,12 +21,12 @@ from streamrisk.web.backend import NotReadyError
 _REFRESH = 0.25
 _ALERTS_SHOWN = 50
 _ALERTS_A_READ = 1_000
-# Their failures reach the log once, as our own problems. Left alone they repeat them without end.
+# We log these libraries' failures once, in our own words. Unmuted, they would repeat them endlessly.
 _MUTED = ("aiokafka", "faust", "mode", "kafka")
 
 
 class _ToStandardError(logging.Handler):
-    """Looks the stream up for each line, because the live table redirects it."""
+    """Looks up `sys.stderr` for each line, because the live table redirects it."""
 
     def emit(self, record: logging.LogRecord) -> None:
         with suppress(OSError):
@@ -48,22 +48,22 @@ def logging_to_stderr(*, verbose: bool) -> Iterator[None]:
 
 
 class _Alerts:
-    """Follows the alert log, from the `earlier` rows before those of this run."""
+    """Follows the alert log, starting `earlier` rows before the first alert of this run."""
 
     def __init__(self, backend: BaseBackend, earlier: int) -> None:
         self._backend = backend
         self._cursor = str(max(backend.alerts_at_start - earlier, 0))
 
-    async def news(self) -> list[Alert]:
+    async def read_new(self) -> list[Alert]:
         page = await self._backend.read("alerts", self._cursor, _ALERTS_A_READ)
         self._cursor = page.cursor
         return [decode_alert(row) for row in page.rows]
 
 
 async def show(backend: BaseBackend, banner: str, *, brief: bool) -> None:
-    """Until cancelled. With `brief`, the lines are of the main alerts alone, as those under the table always are."""
+    """Runs until cancelled. With `brief`, only the main alerts are printed. The live table always shows only those."""
     if isinstance(sys.stdout, TextIOWrapper):
-        # A name that the locale cannot spell is no reason to stop the monitor.
+        # A name that the terminal's encoding cannot represent must not stop the monitor.
         sys.stdout.reconfigure(errors="backslashreplace")
     console = Console()
     if console.is_terminal and not console.is_dumb_terminal:
@@ -77,12 +77,12 @@ async def _show_table(backend: BaseBackend, banner: str, console: Console) -> No
     with Live(console=console, auto_refresh=False) as live:
         while True:
             with suppress(NotReadyError):
-                shown += await alerts.news()
+                shown += await alerts.read_new()
             with suppress(NotReadyError):
                 snapshots = await backend.snapshots(fresh=False)
                 notice = " ".join(backend.health_tracker.problems) or banner
                 table = render(snapshots, list(shown), banner=notice, address=backend.address)
-                # A terminal that is slow, or held with Ctrl-S, must not hold the event loop.
+                # A terminal that is slow, or paused with Ctrl-S, must not block the event loop.
                 await asyncio.to_thread(live.update, table, refresh=True)
             await asyncio.sleep(_REFRESH)
 
@@ -90,13 +90,15 @@ async def _show_table(backend: BaseBackend, banner: str, console: Console) -> No
 async def _print_alerts(backend: BaseBackend, banner: str, brief: bool) -> None:
     alerts = _Alerts(backend, 0)
     lines = [banner] if banner else []
-    # A reader that has gone away is no reason to stop the monitor.
+    # A closed pipe on standard output must not stop the monitor.
     with suppress(OSError):
         while True:
             with suppress(NotReadyError):
-                basis = headline(await backend.snapshots(fresh=False)) if brief else None
+                main_model = headline(await backend.snapshots(fresh=False)) if brief else None
                 lines += [
-                    alert_line(alert).plain for alert in await alerts.news() if not basis or is_main(alert, basis)
+                    alert_line(alert).plain
+                    for alert in await alerts.read_new()
+                    if not main_model or is_main(alert, main_model)
                 ]
             if lines:
                 await asyncio.to_thread(print, *lines, sep="\n", flush=True)

@@ -1,4 +1,4 @@
-"""How this worker is doing: what keeps it from being ready, and what it has counted."""
+"""This worker's health: the problems that keep it from being ready, and its counters."""
 
 import asyncio
 import logging
@@ -16,7 +16,7 @@ _REMIND_AFTER = 30
 
 
 class Signal:
-    """Wakes all who wait at the time."""
+    """A reusable event: `send` wakes the tasks that are waiting at that moment."""
 
     def __init__(self) -> None:
         self._event = asyncio.Event()
@@ -35,7 +35,7 @@ class HealthTracker:
         self.outbox: dict[str, int] = {}
         self._problems: dict[str, str] = {}
         self._logged: dict[str, float] = {}
-        self.troubled = False  # since the last report, until it is ready again
+        self.in_outage = False  # true from a logged problem until the worker is ready again
         self._received = 0
         self._last_received: float | None = None
         self._last_commit: float | None = None
@@ -50,19 +50,19 @@ class HealthTracker:
         return self._problems.get(subject)
 
     def expect(self, subject: str, message: str) -> None:
-        """Not ready, for an ordinary reason that is not worth a line in the log."""
+        """Marks the worker as not ready for a routine reason, such as start-up, without logging it."""
         self._problems[subject] = message
 
     def report(self, subject: str, message: str) -> None:
         self._problems[subject], now = message, time.monotonic()
         self._logged = {said: when for said, when in self._logged.items() if now - when < _REMIND_AFTER}
         if message not in self._logged:
-            self._logged[message], self.troubled = now, True
+            self._logged[message], self.in_outage = now, True
             logger.warning("Not ready. %s", message)
 
     def clear(self, subject: str) -> None:
-        if self._problems.pop(subject, None) and self.troubled and not self._problems:
-            self.troubled = False
+        if self._problems.pop(subject, None) and self.in_outage and not self._problems:
+            self.in_outage = False
             logger.info("The trouble is over.")
 
     def received(self, ticks: int) -> None:
@@ -71,7 +71,7 @@ class HealthTracker:
             self._last_received = time.time()
 
     def committed(self, arrived: float | None) -> None:
-        """`arrived` is the wall time at which the oldest of the commit's input reached the monitor."""
+        """`arrived` is the wall time at which the commit's oldest input reached the monitor."""
         self._last_commit = time.time()
         if arrived is not None:
             latency = max(0.0, self._last_commit - arrived)

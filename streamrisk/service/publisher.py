@@ -23,14 +23,17 @@ from streamrisk.wire.json_ticks import encode_ticks
 Send = Callable[[Ticks], Awaitable[None]]
 
 _TICKS_A_SEND = 10_000
-# Seconds. A night or a weekend in the file takes no longer, unless the speed is real time or less.
+# A night or a weekend in the file is shortened to this many seconds, unless the speed is real time or slower.
 _LONGEST_PAUSE = 2.0
 _RETRY_FOR = 300.0  # a first start compiles the engine
 _FIRST_CONTACT_WITHIN = 3.0
 
 
 async def publish(batches: Iterable[Ticks], send: Send, speed: float | None) -> int:
-    """`speed` is event time over wall time; None is as fast as they are taken. Returns the number of ticks."""
+    """Sends the ticks and returns their number.
+
+    `speed` is the ratio of event time to wall time. None sends them as fast as the receiver accepts them.
+    """
     sent, began, elapsed, last = 0, None, 0.0, None
     for ticks in filter(len, batches):
         due = np.zeros(len(ticks))
@@ -66,7 +69,7 @@ def local_address(server: ServerSettings) -> str:
 
 @asynccontextmanager
 async def to_http(address: str, server: ServerSettings) -> AsyncIterator[Send]:
-    """Each request has an idempotency key, and is repeated while the monitor is away or not ready."""
+    """Each request has an idempotency key, and is retried while the monitor is unreachable or not ready."""
     url = None
     with suppress(ValueError):
         url = URL(address.rstrip("/").removesuffix("/api/v1/ticks") + "/api/v1/ticks")

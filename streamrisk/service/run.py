@@ -28,10 +28,12 @@ S = TypeVar("S", bound=BaseBackend)
 Script = Callable[[StandaloneBackend], Coroutine[Any, Any, None]]
 logger = logging.getLogger(__name__)
 
-# Seconds. Nothing is lost by stopping short, and Kafka's clients never finish stopping while the brokers are away.
+# Seconds before shutdown is forced. A forced exit loses nothing, and the Kafka clients never finish stopping while the
+# brokers are unreachable.
 _STOP_WITHIN = 6
 _THREADS = 32
-# Seconds. A tick waits for the interpreter at every system call on its way, and by default for 5 ms each time.
+# The GIL's switch interval, in seconds. A tick must regain the GIL after every system call on its way, and by default
+# it would wait 5 ms each time.
 _SWITCH_EVERY = 0.0005
 
 
@@ -40,7 +42,7 @@ def run_monitor(
 ) -> None:
     """Serves until a signal or `StandaloneBackend.stop`.
 
-    A `script` takes the place of the tick sources and of the wall clock. It is there to be watched, so only the main
+    A `script` replaces the tick sources and the wall clock, as in the demo. Someone is watching it, so only the main
     alerts are printed.
     """
     deadline = _Deadline()
@@ -53,21 +55,21 @@ def run_monitor(
 
 @asynccontextmanager
 async def open_monitor(setup: Setup) -> AsyncIterator[StandaloneBackend]:
-    """A monitor without Kafka in the caller's own event loop, ready and serving at its `address`."""
-    async with _serving(setup, lambda link: StandaloneBackend(setup, link), "") as runtime:
-        work = asyncio.create_task(_work(runtime, accept_gap=False))
-        ready = asyncio.create_task(runtime.ready())
+    """Runs a standalone monitor in the caller's event loop, and yields it once it is ready at its `address`."""
+    async with _serving(setup, lambda store_client: StandaloneBackend(setup, store_client), "") as backend:
+        work = asyncio.create_task(_work(backend, accept_gap=False))
+        ready = asyncio.create_task(backend.ready())
         try:
             await asyncio.wait([work, ready], return_when=asyncio.FIRST_COMPLETED)
             if work.done():
                 work.result()
-            yield runtime
+            yield backend
         finally:
             await _cancel(work, ready)
 
 
 class _Deadline:
-    """Ends the process if it is too slow to stop."""
+    """Forces the process to exit if shutdown takes too long."""
 
     def __init__(self) -> None:
         self._failure: BaseException | None = None
@@ -91,8 +93,8 @@ class _Deadline:
 @asynccontextmanager
 async def _serving(setup: Setup, make: Callable[[StoreClient], S], banner: str) -> AsyncIterator[S]:
     check(setup.settings)
-    async with open_store(setup.settings, alone=True) as link:
-        backend = make(link)
+    async with open_store(setup.settings, alone=True) as store_client:
+        backend = make(store_client)
         async with serve(backend, setup.settings, banner=banner) as backend.address:
             yield backend
 
@@ -104,19 +106,24 @@ async def _run(setup: Setup, script: Script | None, banner: str, accept_gap: boo
         deadline.start()
         signalled.set()
 
-    def make(link: StoreClient) -> BaseBackend:
+    def make(store_client: StoreClient) -> BaseBackend:
         if setup.settings.kafka is None:
-            return StandaloneBackend(setup, link, wall_clock=script is None)
+            return StandaloneBackend(setup, store_client, wall_clock=script is None)
         from streamrisk.service.cluster.backend import ClusterBackend  # Faust is slow to import
 
-        return ClusterBackend(setup, link, setup.settings.kafka)
+        return ClusterBackend(setup, store_client, setup.settings.kafka)
 
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, on_signal)
     async with _serving(setup, make, banner) as backend:
         logger.info("Serving at %s", backend.address)
-        jobs = [_work(backend, accept_gap), _attend(backend, script, banner), signalled.wait(), backend.stopping.wait()]
+        jobs = [
+            _work(backend, accept_gap),
+            _run_sources_and_console(backend, script, banner),
+            signalled.wait(),
+            backend.stopping.wait(),
+        ]
         tasks = [asyncio.create_task(job) for job in jobs]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -136,9 +143,9 @@ async def _work(backend: BaseBackend, accept_gap: bool) -> None:
         raise first_cause(group) from None
 
 
-async def _attend(backend: BaseBackend, script: Script | None, banner: str) -> None:
+async def _run_sources_and_console(backend: BaseBackend, script: Script | None, banner: str) -> None:
     await backend.ready()
-    # What start-up made stays for good, and searching it for garbage would stall the feed again and again.
+    # Objects created at start-up live for good, and scanning them at each collection would keep stalling the feed.
     gc.freeze()
     sys.setswitchinterval(_SWITCH_EVERY)
     logger.info("Ready.")

@@ -1,4 +1,4 @@
-"""A monitor without Kafka. Requests that arrive during one commit share the next."""
+"""The backend of a monitor without Kafka. Requests that arrive during one commit share the next."""
 
 import asyncio
 import time
@@ -31,12 +31,12 @@ _MOST_WAITING = 5_000_000  # ticks
 
 @dataclass
 class _Request:
-    """`done` gives whether it was applied, rather than known by its key."""
+    """`done` resolves to True if the request was applied, and to False if its idempotency key was already known."""
 
     events: Sequence[Event] = ()
     letters: Sequence[DeadLetter] = ()
     key: str | None = None
-    messages: Sequence[Instruction] = ()  # all refused if one would be
+    instructions: Sequence[Instruction] = ()  # if one would be rejected, none is applied
     arrived: float = field(default_factory=time.time)
     done: asyncio.Future[bool] = field(default_factory=asyncio.Future)
 
@@ -54,19 +54,19 @@ class _Request:
 
 
 class StandaloneBackend(BaseBackend):
-    """Without `wall_clock`, only events move the monitor's clock."""
+    """Without `wall_clock`, only events move the engine's clock."""
 
-    def __init__(self, setup: Setup, link: StoreClient, *, wall_clock: bool = True) -> None:
-        super().__init__(setup, link)
+    def __init__(self, setup: Setup, store_client: StoreClient, *, wall_clock: bool = True) -> None:
+        super().__init__(setup, store_client)
         self._wall_clock = wall_clock
-        self._shard = self._shards[0] = Shard(setup, link, 0, self.health_tracker, self._news.send)
+        self._shard = self._shards[0] = Shard(setup, store_client, 0, self.health_tracker, self._new_snapshot.send)
         self._waiting: list[_Request] = []
-        self._in_hand: list[_Request] = []
+        self._in_progress: list[_Request] = []
         self._waiting_ticks = 0
-        self._called = asyncio.Event()
+        self._wakeup = asyncio.Event()
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
-        """Returns once they are durable. It outlasts an outage of the store, and applies them once."""
+        """Returns once the events are durable. It waits out an outage of the store, and applies them exactly once."""
         key = uuid.uuid4().hex
         while True:
             with suppress(NotReadyError):
@@ -80,8 +80,8 @@ class StandaloneBackend(BaseBackend):
         applied = await self._ask(_Request([decoded.ticks], [letter for _, letter in decoded.letters], idempotency_key))
         return receipt(decoded, duplicate=not applied)
 
-    async def _instruct(self, messages: Sequence[Instruction]) -> None:
-        await self._ask(_Request(messages=messages))
+    async def _instruct(self, instructions: Sequence[Instruction]) -> None:
+        await self._ask(_Request(instructions=instructions))
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
         await self._started()
@@ -97,7 +97,7 @@ class StandaloneBackend(BaseBackend):
         return [await self._analyse(work, view)]
 
     def _lag(self) -> int:
-        return len(self._waiting) + len(self._in_hand)
+        return len(self._waiting) + len(self._in_progress)
 
     async def _ask(self, request: _Request) -> bool:
         if self.health_tracker.problems:
@@ -107,7 +107,7 @@ class StandaloneBackend(BaseBackend):
         self._waiting.append(request)
         self._waiting_ticks += request.ticks
         self.health_tracker.received(request.ticks)
-        self._called.set()
+        self._wakeup.set()
         return await request.done
 
     async def _work(self, accept_gap: bool) -> None:
@@ -119,7 +119,7 @@ class StandaloneBackend(BaseBackend):
                     await self._work_until_failure()
             finally:
                 self.health_tracker.expect("stop", "The monitor is stopping.")
-                self._turn_away()
+                self._fail_pending()
 
     async def _work_until_failure(self) -> None:
         try:
@@ -130,68 +130,70 @@ class StandaloneBackend(BaseBackend):
                 await self._serve_waiting()
         except FencedError:
             self.health_tracker.expect("commit", "The store has changed under the monitor.")
-            self._turn_away()
+            self._fail_pending()
         except StoreUnreachableError as error:
             self.health_tracker.report("commit", str(error))
-            self._turn_away()
+            self._fail_pending()
             await asyncio.sleep(RETRY_AFTER)
 
-    def _turn_away(self) -> None:
-        for request in self._in_hand + self._waiting:
+    def _fail_pending(self) -> None:
+        for request in self._in_progress + self._waiting:
             request.settle(self._not_ready())
-        self._in_hand, self._waiting, self._waiting_ticks = [], [], 0
+        self._in_progress, self._waiting, self._waiting_ticks = [], [], 0
 
     async def _recover(self) -> None:
-        shard, link = self._shard, self._link
-        if shard.last_vital:
+        shard, store_client = self._shard, self._store_client
+        if shard.last_essential_commit:
             head = await shard.store.head()
-            if head.commit < shard.last_vital:
+            if head.commit < shard.last_essential_commit:
                 message = (
-                    f"{link.name} came back {'behind' if head.commit else 'empty'}, without writes that had been "
-                    "acknowledged. Restore its files, or a backup with `streamrisk import --replace`, or carry on "
+                    f"{store_client.name} came back {'behind' if head.commit else 'empty'}, without writes that had "
+                    "been acknowledged. Restore its files, or a backup with `streamrisk import --replace`, or carry on "
                     "from what it holds with `streamrisk run --accept-gap`."
                 )
-                await mark_gap(link, self.setup.settings, message)
+                await mark_gap(store_client, self.setup.settings, message)
                 raise InputError(message)
             if not shard.claimed(head):
-                raise InputError(f"{link.name} was taken over by another monitor. Give each its own redis.prefix.")
+                raise InputError(
+                    f"{store_client.name} was taken over by another monitor. Give each its own redis.prefix."
+                )
         await shard.recover()
 
     async def _serve_waiting(self) -> None:
         since = time.monotonic()
         while not self._waiting:
-            self._called.clear()
+            self._wakeup.clear()
             try:
                 async with asyncio.timeout(IDLE_STEP):
-                    await self._called.wait()
+                    await self._wakeup.wait()
             except TimeoutError:
                 await self._shard.verify()
                 if self._wall_clock and not self._waiting:
                     waited, since = time.monotonic() - since, time.monotonic()
                     await self._shard.idle(waited)
-        self._in_hand, self._waiting, self._waiting_ticks = self._waiting, [], 0
-        requests = self._in_hand
+        self._in_progress, self._waiting, self._waiting_ticks = self._waiting, [], 0
+        requests = self._in_progress
         keys = list(dict.fromkeys(request.key for request in requests if request.key))
-        known = await known_posts(self._link, keys)
+        known = await known_posts(self._store_client, keys)
         new = [key for key in keys if key not in known]
         outcomes = await self._shard.step(partial(self._apply, requests, known), posts=new, arrived=requests[0].arrived)
         for request, outcome in zip(requests, outcomes, strict=True):
             request.settle(outcome)
-        self._in_hand = []
+        self._in_progress = []
 
     def _apply(self, requests: list[_Request], known: set[str], engine: Engine) -> list[bool | InputError]:
         outcomes: list[bool | InputError] = []
         for request in requests:
             if request.key in known:
                 outcomes.append(False)
-            elif refused := next(((each, why) for each in request.messages if (why := engine.refusal(each))), None):
-                outcomes.append(refusal(*refused, alone=len(request.messages) == 1))
+            elif refused := next(((each, why) for each in request.instructions if (why := engine.refusal(each))), None):
+                outcomes.append(refusal(*refused, alone=len(request.instructions) == 1))
             else:
                 if request.key:
                     known.add(request.key)
                 if request.letters:
                     engine.set_aside(request.letters)
-                for event in (*request.events, *request.messages):
+                for event in (*request.events, *request.instructions):
                     self._shard.apply(engine, event)
                 outcomes.append(True)
         return outcomes

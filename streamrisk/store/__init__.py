@@ -1,1 +1,1 @@
-"""The record, in Redis."""
+"""The monitor's durable state and logs, in Redis."""

@@ -1,4 +1,4 @@
-"""The whole store as one file: gzipped JSON lines, which any version of Redis or Valkey can take back."""
+"""Backups of the whole store as one file of gzipped JSON lines, which can be restored to any Redis or Valkey."""
 
 import gzip
 import zlib
@@ -24,12 +24,15 @@ _ITEMS_A_LINE = 500
 _LONGEST_LINE = 2**30
 
 
-class _Title(Struct):
+class _Header(Struct):
     streamrisk_backup: int
 
 
 class _Entry(Struct, forbid_unknown_fields=True):
-    """Part of one key, named without the prefix. An item is a name and its value, score or row; bytes are base 64."""
+    """One line of a backup, which holds part of one Redis key.
+
+    `key` has no prefix. Each item is a name with its value, score or row. Bytes are encoded as base64.
+    """
 
     key: str
     kind: Kind
@@ -54,13 +57,13 @@ class _Entry(Struct, forbid_unknown_fields=True):
 
 
 async def export_store(settings: Settings, path: Path) -> int:
-    """The store as of one moment, also while monitors write to it. Returns the number of keys."""
+    """Writes a consistent backup, even while monitors write to the store. Returns the number of keys."""
     unfinished, keys = path.with_name(f".{path.name}.part"), set()
-    async with open_readonly(settings) as link:
+    async with open_readonly(settings) as client:
         try:
             with gzip.open(unfinished, "wb", compresslevel=3) as file:
-                file.write(msgspec.json.encode(_Title(FORMAT)) + b"\n")
-                async for entry in _entries(link):
+                file.write(msgspec.json.encode(_Header(FORMAT)) + b"\n")
+                async for entry in _entries(client):
                     file.write(msgspec.json.encode(entry) + b"\n")
                     keys.add(entry.key)
             unfinished.replace(path)
@@ -80,35 +83,35 @@ async def import_store(settings: Settings, path: Path, *, replace: bool) -> int:
         raise InputError("The backup lacks the store's own description. Export it again.", str(path))
     check_format(meta.get(b"format", b"none").decode(errors="replace"), str(path))
     try:
-        async with open_store(settings, alone=True) as link:
-            return await _restore(link, path, replace)
+        async with open_store(settings, alone=True) as client:
+            return await _restore(client, path, replace)
     except StoreUnreachableError as error:
         raise InputError(str(error)) from None
 
 
-async def _restore(link: StoreClient, path: Path, replace: bool) -> int:
-    meta = link.keys.meta
-    if stated := await link.call("HGET", meta, "format"):
-        check_format(stated.decode(), link.name)
-    old = await _own_keys(link)
+async def _restore(client: StoreClient, path: Path, replace: bool) -> int:
+    meta = client.keys.meta
+    if stated := await client.call("HGET", meta, "format"):
+        check_format(stated.decode(), client.name)
+    old = await _own_keys(client)
     if old and not replace:
-        raise InputError(f"{link.name} already holds a record. Add --replace to discard it for the backup.")
-    # Until the mark is gone no monitor starts, so an import that is cut short is never taken for a store.
-    await link.together([("DEL", meta), ("HSET", meta, "format", FORMAT, RESTORING, 1)])
+        raise InputError(f"{client.name} already holds a record. Add --replace to discard it for the backup.")
+    # No monitor starts while this marker is set, so an interrupted import is never mistaken for a complete store.
+    await client.together([("DEL", meta), ("HSET", meta, "format", FORMAT, RESTORING, 1)])
     for key in old - {meta}:
-        await link.call("DEL", key)
+        await client.call("DEL", key)
     keys = set()
     for entry in _read(path):
-        await link.together(entry.commands(link.keys.prefix))
+        await client.together(entry.commands(client.keys.prefix))
         keys.add(entry.key)
-    await link.call("HDEL", meta, RESTORING)
+    await client.call("HDEL", meta, RESTORING)
     return len(keys)
 
 
 def _read(path: Path) -> Iterator[_Entry]:
     try:
         with gzip.open(path) as file:
-            check_format(str(msgspec.json.decode(file.readline(1_000), type=_Title).streamrisk_backup), str(path))
+            check_format(str(msgspec.json.decode(file.readline(1_000), type=_Header).streamrisk_backup), str(path))
             while line := file.readline(_LONGEST_LINE):
                 yield msgspec.json.decode(line, type=_Entry)
     except (gzip.BadGzipFile, zlib.error, EOFError, msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
@@ -117,25 +120,25 @@ def _read(path: Path) -> Iterator[_Entry]:
         raise InputError(f"The backup cannot be read ({error.strerror}).", str(path)) from None
 
 
-async def _own_keys(link: StoreClient) -> set[str]:
+async def _own_keys(client: StoreClient) -> set[str]:
     keys, cursor = set(), None
     while cursor != 0:
-        cursor, found = await link.call("SCAN", cursor or 0, "MATCH", f"{link.keys.prefix}:*", "COUNT", 10_000)
+        cursor, found = await client.call("SCAN", cursor or 0, "MATCH", f"{client.keys.prefix}:*", "COUNT", 10_000)
         keys |= {key.decode() for key in found}
     return keys
 
 
-async def _entries(link: StoreClient) -> AsyncIterator[_Entry]:
-    state = await _state(link)
+async def _entries(client: StoreClient) -> AsyncIterator[_Entry]:
+    state = await _state(client)
     for key, (kind, items) in state.items():
         for start in range(0, len(items), _ITEMS_A_LINE):
             yield _Entry(_suffix(key), kind, items[start : start + _ITEMS_A_LINE])
-    # The logs only grow, so they can be read at leisure, up to the lengths of that moment.
-    lengths = dict(state[link.keys.lengths][1]) if link.keys.lengths in state else {}
+    # The logs are append-only, so they can be read outside the transaction, up to the lengths that it saw.
+    lengths = dict(state[client.keys.lengths][1]) if client.keys.lengths in state else {}
     for log in LOGS:
         past, length = 0, int(lengths.get(log.encode(), 0))
-        while rows := [row for row in await read_log(link, log, past, _ITEMS_A_LINE) if row[0] <= length]:
-            yield _Entry(_suffix(link.keys.log(log)), "stream", [(b"%d" % number, row) for number, row in rows])
+        while rows := [row for row in await read_log(client, log, past, _ITEMS_A_LINE) if row[0] <= length]:
+            yield _Entry(_suffix(client.keys.log(log)), "stream", [(b"%d" % number, row) for number, row in rows])
             past = rows[-1][0]
 
 
@@ -143,14 +146,14 @@ def _suffix(key: str) -> str:
     return key.partition(":")[2]
 
 
-async def _state(link: StoreClient) -> dict[str, tuple[Kind, Items]]:
-    """All but the logs and the published snapshots, read in one transaction."""
+async def _state(client: StoreClient) -> dict[str, tuple[Kind, Items]]:
+    """Reads everything except the logs and the published snapshots, in one transaction."""
     while True:
-        keys = sorted(await _own_keys(link))
-        kinds = [kind.decode() for kind in await link.together([("TYPE", key) for key in keys])]
+        keys = sorted(await _own_keys(client))
+        kinds = [kind.decode() for kind in await client.together([("TYPE", key) for key in keys])]
         wanted = [(key, kind) for key, kind in zip(keys, kinds, strict=True) if kind in ("hash", "set", "zset")]
-        replies = await link.together([_read_command(key, kind) for key, kind in wanted])
-        if "none" not in kinds and await _own_keys(link) == set(keys):
+        replies = await client.together([_read_command(key, kind) for key, kind in wanted])
+        if "none" not in kinds and await _own_keys(client) == set(keys):
             return {key: (kind, _items(kind, reply)) for (key, kind), reply in zip(wanted, replies, strict=True)}
 
 

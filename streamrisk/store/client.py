@@ -22,7 +22,7 @@ from streamrisk.wire.credentials import secret, tls_context
 Command = Sequence[str | bytes | int]
 
 _PASSWORD = "STREAMRISK_REDIS_PASSWORD"
-# Seconds. A commit that outlasts it has an unknown fate, and its shard recovers from the store.
+# Seconds. A commit that times out may or may not have been written, so its shard recovers from the store.
 _TIMEOUT = 10
 
 
@@ -31,12 +31,16 @@ class StoreUnreachableError(ConnectionError):
 
 
 class StoreRefusedError(StoreUnreachableError):
-    """The password or the certificate was refused, which waiting is unlikely to mend."""
+    """The password or the certificate was rejected, which waiting is unlikely to fix."""
 
 
 @dataclass(frozen=True)
 class StoreClient:
-    """`name` is fit for messages. `diagnose` gives what is known of a failure beyond the client's own error."""
+    """A connection to the store.
+
+    `name` holds no secret and can be shown in messages. `diagnose` returns what is known about a failure beyond the
+    Redis client's own error.
+    """
 
     redis: Redis
     keys: Keys
@@ -48,7 +52,7 @@ class StoreClient:
             return await self.redis.execute_command(*command)  # type: ignore[no-untyped-call]
 
     async def together(self, commands: Sequence[Command]) -> list[Any]:
-        """The replies, with no other client's command between them."""
+        """Runs the commands in one transaction, and returns their replies."""
         with _keeping_cancellation(), self._failures():
             async with self.redis.pipeline() as pipeline:
                 for command in commands:
@@ -69,7 +73,7 @@ class StoreClient:
             if isinstance(error.__context__, ssl.SSLCertVerificationError):
                 detail = error.__context__.verify_message
                 raise StoreRefusedError(f"{self.name} is not trusted ({detail}). Set redis.ca_file.") from None
-            state = "refused a command" if isinstance(error, exceptions.ResponseError) else "is away"
+            state = "refused a command" if isinstance(error, exceptions.ResponseError) else "is unreachable"
             raise StoreUnreachableError(f"{self.name} {state}: {self.diagnose() or str(error)[:300]}") from None
 
 
@@ -90,8 +94,8 @@ def _keeping_cancellation() -> Iterator[None]:
             raise asyncio.CancelledError
 
 
-def client(url: str, **options: Any) -> Redis:
-    """Every write of ours is safe to repeat, so a dropped connection gets one more try."""
+def redis_client(url: str, **options: Any) -> Redis:
+    """All our writes are idempotent, so a command is retried once if the connection drops."""
     pool = BlockingConnectionPool.from_url(
         url,
         protocol=2,
@@ -118,7 +122,7 @@ def connect(settings: RedisSettings) -> StoreClient:
         files = {"ssl_ca_certs": settings.ca_file, "ssl_certfile": settings.cert_file, "ssl_keyfile": settings.key_file}
         options |= {"ssl_check_hostname": True} | {key: path for key, path in files.items() if path}
     try:
-        redis = client(settings.url, **options)
+        redis = redis_client(settings.url, **options)
         redis.connection_pool.make_connection()  # type: ignore[no-untyped-call]
     except (ValueError, TypeError):
         raise InputError('redis.url has an option after "?" that is unknown or wrong.', key="redis.url") from None
@@ -126,17 +130,17 @@ def connect(settings: RedisSettings) -> StoreClient:
     return StoreClient(redis, Keys(settings.prefix), f"Redis at {address}")
 
 
-async def weaknesses(link: StoreClient) -> list[str]:
-    """Settings of the server under which it can lose what it has acknowledged. Hosted servers may not tell."""
+async def weaknesses(client: StoreClient) -> list[str]:
+    """Returns a warning for each server setting that could lose acknowledged writes. Hosted servers may hide them."""
     found: dict[str, str] = {}
     for name in ("appendonly", "appendfsync", "maxmemory-policy"):
         try:
-            found |= await link.call("CONFIG GET", name)
+            found |= await client.call("CONFIG GET", name)
         except StoreUnreachableError:
             return []
     warnings = []
     if (found.get("appendonly"), found.get("appendfsync")) != ("yes", "always"):
-        warnings.append(f"{link.name} can lose recent writes in a crash. Set appendonly yes and appendfsync always.")
+        warnings.append(f"{client.name} can lose recent writes in a crash. Set appendonly yes and appendfsync always.")
     if found.get("maxmemory-policy", "").startswith("allkeys"):
-        warnings.append(f"{link.name} may evict the monitor's keys. Set maxmemory-policy noeviction.")
+        warnings.append(f"{client.name} may evict the monitor's keys. Set maxmemory-policy noeviction.")
     return warnings

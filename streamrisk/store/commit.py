@@ -1,4 +1,4 @@
-"""The one way in which a shard's owner writes: all or nothing, and only under the current epoch."""
+"""The transaction through which a shard's owner writes. It is atomic, and succeeds only under the current epoch."""
 
 from collections.abc import Mapping
 from itertools import chain
@@ -8,9 +8,9 @@ from streamrisk.store.client import StoreClient
 # Lua cannot unpack more than about 8,000 values.
 _FIELDS_A_COMMAND = 1_000
 
-# Redis never undoes a script, so whatever could fail comes before the first write. A server that is out of memory
-# or disk refuses that write, and once it has allowed one it allows the rest. The append-only file holds a script's
-# writes as one transaction, and drops a torn one on loading.
+# Redis never rolls a script back, so everything that could fail comes before the first write. A server that is out of
+# memory or disk refuses that write, and once it has allowed one it allows the rest. The append-only file holds a
+# script's writes as one transaction, and drops a partly written one on loading.
 _SCRIPT = """
 local epoch, number = ARGV[1], tonumber(ARGV[2])
 local head = redis.call('HMGET', KEYS[1], 'epoch', 'commit')
@@ -48,16 +48,16 @@ return 'ok'
 
 
 class FencedError(Exception):
-    """The shard has another epoch or commit number than its writer believes. Nothing was written."""
+    """The shard's epoch or commit number in the store is not what the writer expected. Nothing was written."""
 
 
 class Transaction:
-    """Writes of one shard, gathered and then applied at once."""
+    """Collects one shard's writes, and applies them atomically."""
 
-    def __init__(self, link: StoreClient, shard: int) -> None:
-        self._link = link
+    def __init__(self, client: StoreClient, shard: int) -> None:
+        self._client = client
         self._shard = shard
-        self._indexes = {link.keys.head(shard): 1, link.keys.lengths: 2}
+        self._indexes = {client.keys.head(shard): 1, client.keys.lengths: 2}
         self._kinds = ["hash", "hash"]
         self._arguments: list[str | bytes | int] = []
 
@@ -65,7 +65,7 @@ class Transaction:
         self._arguments += (command, self._index(key, kind), len(arguments), *arguments)
 
     def change(self, key: str, fields: Mapping[str, bytes | str | None]) -> None:
-        """None deletes a field of the hash."""
+        """Updates fields of a hash. A value of None deletes the field."""
         kept = [(name, value) for name, value in fields.items() if value is not None]
         gone = [name for name, value in fields.items() if value is None]
         for start in range(0, len(kept), _FIELDS_A_COMMAND):
@@ -74,15 +74,21 @@ class Transaction:
             self.add("HDEL", key, "hash", *gone[start : start + _FIELDS_A_COMMAND])
 
     def append(self, log: str, row: bytes, *, digest: bytes = b"", most: int = 0) -> None:
-        """Rows are numbered from 1. Of the shards that append one `digest`, only the first is heard."""
-        keys = self._link.keys
+        """Appends a row to a log, whose rows are numbered from 1. A nonzero `most` trims the log to that length.
+
+        If several shards append rows with the same `digest`, only the first shard's are kept.
+        """
+        keys = self._client.keys
         writers = self._index(keys.writers(log), "hash")
         self.add("APPEND", keys.log(log), "stream", log, row, digest, self._shard, writers, most)
 
     async def run(self, epoch: str, number: int | None = None) -> None:
-        """`number` must follow the shard's last one. Repeating the last changes nothing, so a retry is safe."""
+        """`number` must follow the shard's last commit.
+
+        Repeating the last commit changes nothing, so a retry is safe.
+        """
         head: list[str | int] = [len(self._indexes), *self._indexes, epoch, number or -1, *self._kinds]
-        if await self._link.call("EVAL", _SCRIPT, *head, *self._arguments) != b"ok":
+        if await self._client.call("EVAL", _SCRIPT, *head, *self._arguments) != b"ok":
             raise FencedError
 
     def _index(self, key: str, kind: str) -> int:

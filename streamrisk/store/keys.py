@@ -10,7 +10,7 @@ LOGS = ("alerts", "outcomes", "audit", DEAD_LETTERS)
 
 @dataclass(frozen=True)
 class Keys:
-    """Users' text is only ever the last part of a key, so no name can stand for another."""
+    """Text from users is only ever the last part of a key, so two names can never collide."""
 
     prefix: str
 

@@ -22,17 +22,17 @@ def remember(transaction: Transaction, keys: Keys, posts: Sequence[str], commit:
         transaction.add("ZREMRANGEBYRANK", keys.posts, "zset", *_OLDEST_BEYOND_BOUND)
 
 
-async def known_posts(link: StoreClient, posts: Sequence[str]) -> set[str]:
-    scores = await link.call("ZMSCORE", link.keys.posts, *map(_member, posts)) if posts else []
+async def known_posts(client: StoreClient, posts: Sequence[str]) -> set[str]:
+    scores = await client.call("ZMSCORE", client.keys.posts, *map(_member, posts)) if posts else []
     return {key for key, score in zip(posts, scores, strict=True) if score is not None}
 
 
-async def chosen_offsets(link: StoreClient, uses: Sequence[tuple[str, int]]) -> set[int]:
-    """Of (key, offset) pairs, the offsets that count: for each key, the first that any worker has offered."""
-    posts = link.keys.posts
+async def chosen_offsets(client: StoreClient, uses: Sequence[tuple[str, int]]) -> set[int]:
+    """Records (key, offset) pairs, and returns the offsets to apply: the first that any worker recorded for a key."""
+    posts = client.keys.posts
     offers = [part for key, offset in uses for part in (offset, _member(key))]
     members = [_member(key) for key, _ in uses]
-    _, chosen, _ = await link.together(
+    _, chosen, _ = await client.together(
         [
             ("ZADD", posts, "NX", *offers),
             ("ZMSCORE", posts, *members),

@@ -14,11 +14,11 @@ from streamrisk.store.keys import DEAD_LETTERS
 from streamrisk.store.posts import remember
 
 MAX_DEAD_LETTERS = 10_000
-# A snapshot outlives its owner by this long, and then its books are unavailable rather than out of date.
+# A published snapshot expires after this long, so a dead owner's books become unavailable rather than out of date.
 _SNAPSHOT_MILLISECONDS = 10_000
 _LOG_OF = {Outcome: "outcomes", AuditEntry: "audit", DeadLetter: DEAD_LETTERS}
 
-# By source, "topic:partition": the next message's offset, and how many of its ticks are applied already.
+# Maps "topic:partition" to the offset of the next message, and the number of its ticks that are already applied.
 Offsets = Mapping[str, tuple[int, int]]
 
 
@@ -46,35 +46,35 @@ def _head(fields: dict[bytes, bytes], offsets: dict[bytes, bytes]) -> ShardHead:
     )
 
 
-async def read_heads(link: StoreClient, shards: Sequence[int]) -> list[ShardHead]:
-    keys = [key for shard in shards for key in (link.keys.head(shard), link.keys.offsets(shard))]
-    replies = await link.together([("HGETALL", key) for key in keys])
+async def read_heads(client: StoreClient, shards: Sequence[int]) -> list[ShardHead]:
+    keys = [key for shard in shards for key in (client.keys.head(shard), client.keys.offsets(shard))]
+    replies = await client.together([("HGETALL", key) for key in keys])
     return [_head(*pair) for pair in zip(replies[::2], replies[1::2], strict=True)]
 
 
 class ShardStore:
     """`shared` says that other shards write to the same logs."""
 
-    def __init__(self, link: StoreClient, shard: int, *, shared: bool = False) -> None:
-        self._link = link
-        self._keys = link.keys
+    def __init__(self, client: StoreClient, shard: int, *, shared: bool = False) -> None:
+        self._client = client
+        self._keys = client.keys
         self._shard = shard
         self._shared = shared
 
     async def head(self) -> ShardHead:
-        return (await read_heads(self._link, [self._shard]))[0]
+        return (await read_heads(self._client, [self._shard]))[0]
 
     async def claim(self, epoch: str) -> ShardHead:
-        """Refuses every earlier epoch from now on, which also settles the fate of a commit that is on its way."""
-        await self._link.call("HSET", self._keys.head(self._shard), "epoch", epoch)
+        """Fences all earlier epochs. A commit that was in flight has now either been written or never will be."""
+        await self._client.call("HSET", self._keys.head(self._shard), "epoch", epoch)
         return await self.head()
 
     async def load(self) -> tuple[int, Stored]:
-        """The number of the last commit and the state that it left, also while an owner writes."""
+        """Returns the last commit's number and the state after it. The two agree even while an owner is writing."""
         keys, shard = self._keys, self._shard
         names: list[str] = []
         while True:
-            listed, number, *sections = await self._link.together(
+            listed, number, *sections = await self._client.together(
                 [
                     ("SMEMBERS", keys.sections(shard)),
                     ("HGET", keys.head(shard), "commit"),
@@ -88,9 +88,12 @@ class ShardStore:
         return int(number or 0), {name: {k.decode(): v for k, v in fields.items()} for name, fields in pairs if fields}
 
     async def commit(self, epoch: str, commit: Commit) -> None:
-        """Durable on return. After `FencedError` nothing is written; after `StoreUnreachableError`, all or nothing."""
+        """The commit is durable on return.
+
+        After `FencedError` nothing was written. After `StoreUnreachableError` either all of it was written or none.
+        """
         keys, shard = self._keys, self._shard
-        transaction = Transaction(self._link, shard)
+        transaction = Transaction(self._client, shard)
         for name, fields in commit.writes.items():
             transaction.add("SADD", keys.sections(shard), "set", name)
             transaction.change(keys.section(shard, name), fields)
@@ -104,26 +107,26 @@ class ShardStore:
         await transaction.run(epoch, commit.number)
 
     async def move(self, offsets: Offsets) -> None:
-        """Sets offsets from outside, which fences the shard's owner."""
+        """Overwrites offsets outside a commit, and fences the shard's owner so that it reloads them."""
         moves = [
             ("HSET", self._keys.offsets(self._shard), name, msgspec.json.encode(to)) for name, to in offsets.items()
         ]
         if moves:
-            await self._link.together([("HDEL", self._keys.head(self._shard), "epoch"), *moves])
+            await self._client.together([("HDEL", self._keys.head(self._shard), "epoch"), *moves])
 
     async def publish(self, epoch: str, snapshot: Snapshot) -> None:
-        """For other workers to serve."""
-        key, transaction = self._keys.snapshot(self._shard), Transaction(self._link, self._shard)
+        """Stores a snapshot for other workers to serve."""
+        key, transaction = self._keys.snapshot(self._shard), Transaction(self._client, self._shard)
         transaction.add("SET", key, "string", msgspec.msgpack.encode(snapshot), "PX", _SNAPSHOT_MILLISECONDS)
         await transaction.run(epoch)
 
     async def published(self) -> Snapshot | None:
-        packed = await self._link.call("GET", self._keys.snapshot(self._shard))
+        packed = await self._client.call("GET", self._keys.snapshot(self._shard))
         return msgspec.msgpack.decode(packed, type=Snapshot) if packed else None
 
 
 def _common_digest(record: LogRecord, row: bytes) -> bytes:
-    """Of a record that several shards can make from one event."""
+    """Identifies a record that several shards can produce from one event, so that it is logged once. Others get b""."""
     if isinstance(record, DataAlert):
         return record.id.encode()
     return blake2b(row, digest_size=16).digest() if isinstance(record, AuditEntry | DeadLetter) else b""

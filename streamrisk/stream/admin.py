@@ -1,4 +1,4 @@
-"""The brokers: making the topics, asking where partitions begin and end, and saying what is wrong."""
+"""Kafka administration: creates the topics, reads where partitions begin and end, and describes failures."""
 
 import asyncio
 import logging
@@ -19,9 +19,9 @@ METADATA_AGE_MS = 5_000
 
 _ANSWER_WITHIN = 10
 _STOP_WITHIN = 2
-# A batch is of use only until its shard has read it.
+# A batch is needed only until its shard has read it.
 _BATCH_TOPIC = {"retention.ms": "600000", "segment.ms": "600000", "max.message.bytes": str(MAX_BATCH_BYTES)}
-# Trades are few, and a store is rebuilt from them.
+# Instructions are kept for ever, because they are few and a lost store is rebuilt from them.
 _EVENTS_TOPIC = {"retention.ms": "-1"}
 _REFUSALS = (
     errors.TopicAuthorizationFailedError,
@@ -32,7 +32,7 @@ _REFUSALS = (
     errors.SaslAuthenticationFailed,
 )
 
-# Or Python would print what aiokafka logs, beside our own account of the same failure.
+# Without a handler, Python would print aiokafka's log lines beside our own report of the same failure.
 logging.getLogger("aiokafka").addHandler(logging.NullHandler())
 
 _winding_down: set[asyncio.Task[None]] = set()
@@ -44,16 +44,20 @@ def describe(kafka: KafkaSettings, error: BaseException) -> str:
         return f"{where} refused us ({error}). Check the user, its password and its rights, and kafka.lease."
     if isinstance(error, TimeoutError):
         return f"{where} does not answer."
-    return f"{where} is away ({error}). If it is up, check kafka.brokers, tls, ca_file and sasl."
+    return f"{where} is unreachable ({error}). If it is up, check kafka.brokers, tls, ca_file and sasl."
 
 
 def is_refusal(error: BaseException) -> bool:
-    """Whether waiting is unlikely to mend it."""
+    """Returns whether the brokers rejected our credentials or settings, which waiting is unlikely to fix."""
     return isinstance(error, _REFUSALS)
 
 
 async def wind_down(stopping: Coroutine[Any, Any, None], within: float = _STOP_WITHIN) -> None:
-    """While the brokers are away a client cannot finish stopping. It is left to, so that it never rejoins its group."""
+    """Waits up to `within` seconds for a client to stop.
+
+    A client cannot finish stopping while the brokers are unreachable. It then goes on stopping in the background, and
+    is not cancelled, so that it never rejoins its group.
+    """
     task = asyncio.create_task(_quietly(stopping))
     _winding_down.add(task)
     task.add_done_callback(_winding_down.discard)
@@ -67,7 +71,7 @@ async def _quietly(stopping: Coroutine[Any, Any, None]) -> None:
 
 @asynccontextmanager
 async def started(client: Any) -> AsyncIterator[Any]:
-    """Any aiokafka client."""
+    """Starts any aiokafka client, and stops it on exit."""
     try:
         await client.start()
         yield client
@@ -76,14 +80,14 @@ async def started(client: Any) -> AsyncIterator[Any]:
 
 
 async def ensure_topics(kafka: KafkaSettings, *, only_ticks: bool = False) -> dict[str, int]:
-    """Makes those that are missing, and returns how many partitions each has."""
+    """Creates the topics that are missing, and returns the number of partitions of each topic."""
     wanted: dict[str, tuple[int, Mapping[str, str]]] = {kafka.ticks_topic: (1, {})}
     if not only_ticks:
         wanted |= {kafka.events: (1, _EVENTS_TOPIC), kafka.batches: (kafka.shards, _BATCH_TOPIC)}
     async with asyncio.timeout(_ANSWER_WITHIN), started(AIOKafkaAdminClient(**kafka_options(kafka))) as admin:
         replicas = min(3, len((await admin.describe_cluster())["brokers"]))
         while True:
-            # Asking for a topic by name would make it, with the broker's defaults.
+            # List all topics, because asking for one by name would auto-create it with the broker's defaults.
             found = {each["topic"]: len(each["partitions"]) for each in await admin.describe_topics()}
             missing = [
                 NewTopic(name, n, replicas, None, dict(c)) for name, (n, c) in wanted.items() if name not in found
@@ -106,7 +110,7 @@ def _check_made(outcomes: Iterable[tuple[Any, ...]]) -> None:
 
 
 class OffsetReader:
-    """Has a connection of its own, so that its questions do not wait behind a fetch."""
+    """Reads the first and end offsets of partitions. It has its own connection, so it never waits behind a fetch."""
 
     def __init__(self, consumer: AIOKafkaConsumer) -> None:
         self._consumer = consumer

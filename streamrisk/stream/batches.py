@@ -1,4 +1,4 @@
-"""What ingest sends to the shards: decoded stretches of the source partitions, in columns."""
+"""What ingest sends to the shards: decoded ranges of the source partitions, in columns."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,17 +11,17 @@ from streamrisk.model.arrays import RecordArray
 from streamrisk.model.events import Instruction
 from streamrisk.model.records import DeadLetter
 
-# A message's offset, and a tick's or an instruction's number within it.
+# A place in a partition: a message's offset, and the index of a tick or an instruction within that message.
 SourceOffset = tuple[int, int]
 START: SourceOffset = (0, 0)
 
 ROW = np.dtype([("offset", "<i8"), ("timestamp", "<i8"), ("price", "<f8"), ("index", "<i4"), ("code", "<i4")])
-# Under Kafka's default limit on a message.
+# This is below Kafka's default limit on the size of a message.
 BATCH_BYTES = 900_000
 
 
 class Rejects(Struct, frozen=True, array_like=True):
-    """What could not be decoded of one message. `letters` are a sample of what `counts` counts."""
+    """The parts of one message that could not be decoded. `counts` covers all, by reason, and `letters` is a sample."""
 
     offset: int
     counts: dict[str, int]
@@ -29,19 +29,23 @@ class Rejects(Struct, frozen=True, array_like=True):
 
 
 class SequencedInstruction(Struct, frozen=True, array_like=True):
-    """An instruction. It is due after the ticks up to the time `due`, or after those below the offsets `after`."""
+    """An instruction with its place among the ticks.
+
+    It is applied after the ticks up to the event time `due`, or after those below the offsets `after`, whichever comes
+    first.
+    """
 
     place: SourceOffset
-    message: Instruction
+    instruction: Instruction
     due: int
     after: list[int]
 
 
 class Chunk(Struct, frozen=True, array_like=True):
-    """All that a partition holds from `start` up to `stop`. An empty one is a sign of life.
+    """Everything that a partition holds from `start` up to `stop`. An empty chunk is a heartbeat.
 
-    Times are of the wall clock. `arrived` is when ingest first knew of these messages. Whatever reached the partition
-    before `complete` lies before `stop`, and `behind` messages are known to follow.
+    `arrived` and `complete` are wall-clock times. `arrived` is when ingest first knew of these messages. Every message
+    that reached the partition before `complete` lies before `stop`. `behind` more messages are known to follow.
     """
 
     topic: str
@@ -69,7 +73,7 @@ class Chunk(Struct, frozen=True, array_like=True):
             complete=self.complete if stop == self.stop else 0.0,
             symbols=symbols,
             packed=rows.tobytes(),
-            instructions=[posted for posted in self.instructions if start <= posted.place < stop],
+            instructions=[each for each in self.instructions if start <= each.place < stop],
             rejects=[rejects for rejects in self.rejects if start <= (rejects.offset, 0) < stop],
         )
 
@@ -77,8 +81,8 @@ class Chunk(Struct, frozen=True, array_like=True):
 class Batch(Struct, frozen=True, array_like=True):
     """One message of the batch topic. Its key is the epoch of the shard that it is for."""
 
-    partitions: dict[str, int]  # how many each source topic has
-    instructions: list[int]  # where the event partitions ended once these ticks had been read
+    partitions: dict[str, int]  # the number of partitions of each source topic
+    instructions: list[int]  # the end offsets of the event partitions, read after these ticks
     chunks: list[Chunk]
 
 
@@ -99,7 +103,7 @@ def rows_before(rows: RecordArray, place: SourceOffset) -> int:
 
 
 def compact(symbols: tuple[str, ...], rows: RecordArray) -> tuple[tuple[str, ...], RecordArray]:
-    """Without the symbols that no row has."""
+    """Drops the symbols that no row uses, and renumbers the rows' codes."""
     used = np.bincount(rows["code"], minlength=len(symbols)) > 0
     rows = rows.copy()
     rows["code"] = (np.cumsum(used) - 1)[rows["code"]]
@@ -107,7 +111,7 @@ def compact(symbols: tuple[str, ...], rows: RecordArray) -> tuple[tuple[str, ...
 
 
 def join(parts: Sequence[tuple[tuple[str, ...], RecordArray]]) -> tuple[tuple[str, ...], RecordArray]:
-    """Rows one after another, under one table of symbols."""
+    """Concatenates the rows, and merges their symbol tables into one."""
     if len(parts) == 1:
         return parts[0]
     index: dict[str, int] = {}
@@ -119,7 +123,7 @@ def join(parts: Sequence[tuple[tuple[str, ...], RecordArray]]) -> tuple[tuple[st
 
 
 def encode_batches(batch: Batch) -> Iterator[bytes]:
-    """As few messages as keep within `BATCH_BYTES`."""
+    """Encodes the batch, and halves it repeatedly until each message fits in `BATCH_BYTES`."""
     packed, chunks = msgspec.msgpack.encode(batch), batch.chunks
     if len(packed) <= BATCH_BYTES or len(parts := chunks if len(chunks) > 1 else _halves(chunks[0])) == 1:
         yield packed
@@ -130,7 +134,7 @@ def encode_batches(batch: Batch) -> Iterator[bytes]:
 
 def _halves(chunk: Chunk) -> list[Chunk]:
     places = {place_of(row) for row in chunk.rows[:: max(1, len(chunk.rows) // 16)]}
-    places |= {posted.place for posted in chunk.instructions} | {(rejects.offset, 0) for rejects in chunk.rejects}
+    places |= {each.place for each in chunk.instructions} | {(rejects.offset, 0) for rejects in chunk.rejects}
     if len(places) < 2:
         return [chunk]
     middle = sorted(places)[len(places) // 2]

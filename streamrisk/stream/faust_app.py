@@ -16,7 +16,7 @@ from streamrisk.model.times import SECOND, duration
 from streamrisk.stream.admin import MAX_BATCH_BYTES, wind_down
 from streamrisk.wire.credentials import kafka_options
 
-# Seconds. A worker that gets to leave its groups hands over at once, and not after its lease.
+# Seconds. A worker that leaves its groups cleanly hands over its shards at once, not when its lease expires.
 _STOP_WITHIN = 4
 
 
@@ -42,22 +42,22 @@ def _credentials(kafka: KafkaSettings) -> faust.SASLCredentials | faust.SSLCrede
 
 
 class _ConsumerThread(WorkerThread):
-    """Faust's own holds up the event loop, and the exit, for as long as the brokers are away."""
+    """Replaces Faust's thread, which blocks the event loop and the exit while the brokers are unreachable."""
 
     def start(self) -> None:
         self.daemon = True
         super().start()
 
     def run(self) -> None:
-        with suppress(Exception):  # it has crashed the app, which `run_app` reports
+        with suppress(Exception):  # the error has crashed the app, which `run_app` reports
             super().run()
 
     def stop(self) -> None:
-        """It ends by itself."""
+        """Does not wait for the thread, which ends by itself."""
 
 
 class _App(faust.App):
-    logger = logging.getLogger("faust.app")  # and not this module's, which is never muted
+    logger = logging.getLogger("faust.app")  # Faust's loggers are muted, and this module's is not
 
     def _new_consumer(self) -> ConsumerT:
         consumer: Any = super()._new_consumer()
@@ -66,7 +66,7 @@ class _App(faust.App):
         return cast(ConsumerT, consumer)
 
     def _create_directories(self) -> None:
-        """There are no tables to keep."""
+        """Creates nothing, because the app has no Faust tables."""
 
 
 def _build(kafka: KafkaSettings, agent: Agent) -> faust.App:
@@ -86,7 +86,7 @@ def _build(kafka: KafkaSettings, agent: Agent) -> faust.App:
         table_standby_replicas=0,
         stream_buffer_maxsize=64,
         stream_wait_empty=False,
-        # Another supervisor would restart a failed agent, and go on as if it had lost nothing.
+        # The default supervisor would restart a failed agent, and carry on as if nothing had been lost.
         agent_supervisor=mode.CrashingSupervisor,
     )
     batches = app.topic(kafka.batches, key_serializer="raw", value_serializer="raw")
@@ -95,7 +95,10 @@ def _build(kafka: KafkaSettings, agent: Agent) -> faust.App:
 
 
 async def run_app(kafka: KafkaSettings, agent: Agent, ingest: Callable[[], Coroutine[Any, Any, None]]) -> None:
-    """Until cancelled, or until the app crashes, which raises the cause. An app cannot be started twice."""
+    """Runs a new Faust app until it is cancelled or crashes, and raises the cause of a crash.
+
+    Each call builds its own app, because an app cannot be started twice.
+    """
 
     class IngestService(mode.Service):
         logger = logging.getLogger("faust.ingest")

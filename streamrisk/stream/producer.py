@@ -1,4 +1,4 @@
-"""Putting ticks and instructions on the topics: for HTTP requests in a cluster, and for `publish`."""
+"""Writes ticks and instructions to the topics, for HTTP requests in a cluster and for `publish`."""
 
 import asyncio
 from collections import Counter
@@ -29,15 +29,18 @@ _ACKNOWLEDGED_WITHIN = 30
 
 
 def tick_parts(kafka: KafkaSettings, decoded: DecodedTicks, key: str | None) -> Parts:
-    """The messages for one request. Each has a key of its own, so that a retry after a crash completes the rest."""
+    """Splits one request into messages.
+
+    Each has its own idempotency key, so a retry after a crash adds only the rest.
+    """
     bodies = CODECS[kafka.format].encode(kafka, decoded.ticks, len(decoded.ticks))
     letters = [letter for _, letter in decoded.letters]
     first = RequestMeta(key, None, dict(Counter(letter.reason for letter in letters)), letters[:_LETTERS_A_POST])
     return [(body, RequestMeta(key and f"{key}\n{number}") if number else first) for number, body in enumerate(bodies)]
 
 
-def instruction_parts(messages: Sequence[Instruction], after: list[int]) -> Parts:
-    lines = [msgspec.json.encode(message) for message in messages]
+def instruction_parts(instructions: Sequence[Instruction], after: list[int]) -> Parts:
+    lines = [msgspec.json.encode(instruction) for instruction in instructions]
     if any(len(line) > MAX_EVENT_BYTES for line in lines):
         raise InputError(f"A message is over {MAX_EVENT_BYTES:,} bytes, the most that a cluster takes. Split the book.")
     return [(body, RequestMeta(after=after)) for body in json_lines(lines, len(lines))]
@@ -45,29 +48,29 @@ def instruction_parts(messages: Sequence[Instruction], after: list[int]) -> Part
 
 @cache
 def _partition_of(symbol: str, partitions: int) -> int:
-    """As Kafka's own producers choose it."""
+    """Chooses the same partition as Kafka's default partitioner."""
     numbers = list(range(partitions))
     return int(DefaultPartitioner()(symbol.encode(), numbers, numbers))
 
 
 class Producer:
-    """Every coroutine returns once all replicas in sync have the messages."""
+    """Every coroutine returns once all in-sync replicas have the messages."""
 
     def __init__(self, kafka: KafkaSettings, client: AIOKafkaProducer) -> None:
         self._kafka = kafka
         self._client = client
 
     async def post(self, topic: str, parts: Parts) -> int:
-        """All go to partition 0, so that requests keep their order. Returns the offset after the last."""
+        """Sends all parts to partition 0, so that requests keep their order. Returns the offset after the last part."""
         async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
             receipts = [
-                await self._client.send(topic, body, partition=0, headers=[(POST_HEADER, msgspec.json.encode(post))])
-                for body, post in parts
+                await self._client.send(topic, body, partition=0, headers=[(POST_HEADER, msgspec.json.encode(meta))])
+                for body, meta in parts
             ]
             return int((await asyncio.gather(*receipts))[-1].offset) + 1
 
     async def publish(self, ticks: Ticks, per_message: int) -> None:
-        """Keyed by symbol where a message holds one tick. Each symbol keeps to its partition either way."""
+        """Sends each symbol's ticks to that symbol's partition. With one tick a message, the symbol is also the key."""
         topic, codec = self._kafka.ticks_topic, CODECS[self._kafka.format]
         async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
             count = len(await self._client.partitions_for(topic))
@@ -102,6 +105,7 @@ async def open_producer(kafka: KafkaSettings) -> AsyncIterator[Producer]:
         try:
             client = await stack.enter_async_context(started(make(enable_idempotence=True)))
         except (UnknownError, ClusterAuthorizationFailedError):
-            # Some brokers give no producer ids. A retry may then repeat a message, which only its key can undo.
+            # Some brokers issue no producer ids. A retry may then duplicate a message, which only an idempotency key
+            # can detect.
             client = await stack.enter_async_context(started(make()))
         yield Producer(kafka, client)

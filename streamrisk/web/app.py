@@ -1,4 +1,4 @@
-"""The server: its routes put together behind the guards."""
+"""The web server: assembles the routes behind access control and error handling."""
 
 import errno
 import logging
@@ -50,10 +50,10 @@ async def _list_routes(request: web.Request) -> web.Response:
 
 def _application(backend: Backend, settings: Settings, banner: str) -> web.Application:
     server = settings.server
-    guard = AccessControl(server)
-    if guard.read_only:
+    access = AccessControl(server)
+    if access.read_only:
         logger.warning("Writes over HTTP are refused: host %s needs a token in %s.", server.host, server.token_env)
-    app = web.Application(middlewares=[explain_errors, guard.admit])
+    app = web.Application(middlewares=[explain_errors, access.admit])
     app.on_response_prepare.append(add_safety_headers)
     comments, metrics = Comments(backend), Metrics(backend, settings)
     push = Push(backend, settings, banner)

@@ -1,4 +1,4 @@
-"""What the web layer needs of a running monitor. `service` provides it, embedded or clustered."""
+"""What the web layer needs from a running monitor. `service` has a standalone and a cluster implementation."""
 
 from collections.abc import Callable, Sequence
 from typing import Literal, Protocol, TypeVar
@@ -14,16 +14,16 @@ Log = Literal["alerts", "outcomes", "audit", "dead-letters"]
 
 
 class NotReadyError(Exception):
-    """Nothing was acknowledged, and the client should try again. The message says what is away or full."""
+    """Nothing was acknowledged, and the client should try again. The message says what is unreachable or full."""
 
 
 class Receipt(Struct, frozen=True):
-    """What became of a body of ticks. `rejected` counts those that could not be decoded."""
+    """The result of posting ticks. `rejected` counts those that could not be decoded."""
 
     accepted: int
     rejected: int
     duplicate: bool = False
-    errors: tuple[str, ...] = ()  # the first few
+    errors: tuple[str, ...] = ()  # only the first few
 
 
 class Page(Struct, frozen=True):
@@ -35,18 +35,18 @@ class Page(Struct, frozen=True):
 
 
 class Health(Struct, frozen=True, kw_only=True):
-    """Of this worker."""
+    """This worker's readiness and counters."""
 
     problems: tuple[str, ...]  # why it is not ready; empty when it is
-    shards: tuple[int, ...]  # that it owns
+    shards: tuple[int, ...]  # the shards that it owns
     received: int  # ticks, since the process started
     lag: int  # messages that it has not yet applied
     last_commit: float | None  # wall time, in seconds since 1970
     last_received: float | None
-    latency_bounds: tuple[float, ...]  # from a batch's arrival to its commit, in seconds
-    latency_counts: tuple[int, ...]  # not cumulative, with one more than the bounds
+    latency_bounds: tuple[float, ...]  # histogram buckets for the seconds from a batch's arrival to its commit
+    latency_counts: tuple[int, ...]  # not cumulative, and with one more entry than the bounds
     latency_sum: float
-    outbox: dict[str, int]  # alerts that wait, by receiver
+    outbox: dict[str, int]  # undelivered alerts, by receiver
     delivered: dict[str, int]
     delivery_failures: dict[str, int]
 
@@ -57,10 +57,13 @@ class Backend(Protocol):
     def health(self) -> Health: ...
 
     def owned(self) -> dict[int, Snapshot]:
-        """The latest snapshot of each shard that this worker owns, without waiting."""
+        """Returns the latest snapshot of each shard that this worker owns, without waiting."""
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
-        """Of all shards. Embedded, they reflect every acknowledged write; without `fresh`, the latest taken anyway."""
+        """Returns a snapshot of every shard.
+
+        In a standalone monitor they reflect every acknowledged write. Without `fresh`, they are the cached ones.
+        """
 
     async def changed(self) -> None:
         """Returns when a newer snapshot exists."""
@@ -68,8 +71,8 @@ class Backend(Protocol):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt:
         """Returns once the ticks are durable."""
 
-    async def post_instructions(self, messages: Sequence[Instruction]) -> None:
-        """Returns once they are durable. Raises `InputError`, with nothing applied, if the engine would refuse one."""
+    async def post_instructions(self, instructions: Sequence[Instruction]) -> None:
+        """Returns once they are durable. If the engine would reject one, raises `InputError` and applies none."""
 
     async def read(self, log: Log, cursor: str | None, limit: int, *, newest_first: bool = False) -> Page: ...
 

@@ -17,7 +17,7 @@ MESSAGE_BYTES = 2**19
 
 @dataclass(frozen=True)
 class DecodedTicks:
-    """`origins` gives the index of each tick's document, and each letter comes with that of its own."""
+    """`origins` gives the index of each tick's document. Each dead letter is paired with its document's index too."""
 
     ticks: Ticks
     origins: IntArray
@@ -30,7 +30,11 @@ class TickDecoder(Protocol):
 
 
 class TickCodec(NamedTuple):
-    """`encode` gives messages of at most so many ticks and `MESSAGE_BYTES`. For no ticks it gives one empty message."""
+    """A format's decoder factory and its encoder.
+
+    `encode(kafka, ticks, most)` returns messages of at most `most` ticks and `MESSAGE_BYTES` bytes each. With no ticks
+    it returns one empty message.
+    """
 
     decoder: Callable[[Settings, KafkaSettings], TickDecoder]
     encode: Callable[[KafkaSettings, Ticks, int], list[bytes]]

@@ -9,14 +9,14 @@ from streamrisk.model.errors import InputError
 
 
 def secret(variable: str, key: str) -> str:
-    """The value of the environment variable that the setting `key` names."""
+    """Returns the value of the environment variable that the setting `key` names."""
     if not (value := os.environ.get(variable)):
         raise InputError(f"{key} names the environment variable {variable}, which is not set. Set it.", key=key)
     return value
 
 
 def tls_context(files: TlsFiles, section: str) -> ssl.SSLContext:
-    """Verifies the server's certificate and name."""
+    """Returns a context that verifies the server's certificate and host name."""
     key = "ca_file"
     try:
         context = ssl.create_default_context(cafile=files.ca_file or None)
@@ -31,7 +31,7 @@ def tls_context(files: TlsFiles, section: str) -> ssl.SSLContext:
 
 
 def kafka_options(kafka: KafkaSettings) -> dict[str, Any]:
-    """Keyword arguments for any aiokafka client."""
+    """Returns the connection's keyword arguments, which suit any aiokafka client."""
     options: dict[str, Any] = {"bootstrap_servers": kafka.servers, "client_id": "streamrisk"}
     if kafka.tls:
         options |= {"security_protocol": "SSL", "ssl_context": tls_context(kafka, "kafka")}

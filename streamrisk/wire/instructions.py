@@ -12,12 +12,12 @@ _INSTRUCTIONS: Documents[Instruction] = Documents(Instruction, strict=True)
 
 
 def decode_instructions(document: bytes) -> tuple[list[Instruction], list[DeadLetter]]:
-    """Trades and other instructions, each with its kind in the field `type`."""
+    """Decodes trades and other instructions, each of which names its kind in the field `type`."""
     return _INSTRUCTIONS.read(document)
 
 
-def localised(message: Instruction, zone: ZoneInfo) -> Instruction:
-    """A timestamp without an offset is in `zone`, which should be that of `message_zone`."""
-    if message.timestamp is None or message.timestamp.tzinfo:
-        return message
-    return msgspec.structs.replace(message, timestamp=message.timestamp.replace(tzinfo=zone))
+def localised(instruction: Instruction, zone: ZoneInfo) -> Instruction:
+    """Puts a timestamp without an offset in `zone`, which should come from `message_zone`."""
+    if instruction.timestamp is None or instruction.timestamp.tzinfo:
+        return instruction
+    return msgspec.structs.replace(instruction, timestamp=instruction.timestamp.replace(tzinfo=zone))

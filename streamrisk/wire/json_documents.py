@@ -1,6 +1,6 @@
 """Reads the objects in a JSON document, which is a message or a request's body: one object, an array, or JSON lines.
 
-Nothing here raises for bad input. What cannot be read becomes a dead letter, and its neighbours still count.
+Nothing here raises for bad input. An unreadable object becomes a dead letter, and the others are still accepted.
 """
 
 import re
@@ -22,7 +22,7 @@ MAX_DAMAGED = 10_000  # objects in one document
 
 UNDECODABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 _STRING = rb'"(?:[^"\\]++|\\.)*+"?'
-# Python and others write these words, which JSON lacks.
+# Python and others write NaN and Infinity, which are not valid JSON.
 _NOT_FINITE = re.compile(rb"(" + _STRING + rb")|(-?Infinity|NaN)")
 _STEPS = bytes(1 if byte in b"[{" else 255 for byte in range(256))
 _NOT_BRACKETS = bytes(byte for byte in range(256) if byte not in b"[]{}")
@@ -71,7 +71,7 @@ class Documents(Generic[T]):
 
 
 def _split(document: bytes) -> Iterable[bytes]:
-    """The elements of an array, a lone value, or else the lines, each of which may be an array."""
+    """Splits a document into the elements of an array, a single value, or else lines, each of which may be an array."""
     if b"NaN" in document or b"Infinity" in document:
         document = _NOT_FINITE.sub(lambda match: match[1] or b'"%b"' % match[2], document)
     with suppress(*UNDECODABLE):
@@ -86,7 +86,7 @@ def _split(document: bytes) -> Iterable[bytes]:
 
 
 def json_lines(lines: Sequence[bytes], most: int) -> Iterator[bytes]:
-    """JSON lines: at most `most` of them a message, and no more than Kafka takes by default."""
+    """Joins lines into messages of at most `most` lines and `MESSAGE_BYTES` bytes each."""
     start = size = 0
     for index, line in enumerate(lines):
         if index > start and (index - start == most or size + len(line) > MESSAGE_BYTES):

@@ -36,7 +36,7 @@ class JsonTickDecoder:
             rename=msgspec.structs.asdict(self._fields),
             gc=False,
         )
-        # Not strict, because many feeds quote their numbers.
+        # Decoding is not strict, because many feeds send their numbers as strings.
         self._documents: Documents[Any] = Documents(row, strict=False)
         # Arrow imports pandas on first use, which would stall the first tick.
         pa.array([], pa.string())
@@ -56,7 +56,8 @@ class JsonTickDecoder:
         return DecodedTicks(_without_unused_symbols(ticks[good]), origins[good], letters)
 
     def _rows(self, documents: Sequence[bytes]) -> tuple[list[Any], IntArray, list[tuple[int, DeadLetter]]]:
-        # One object a document is the usual case. Joining them for one call would let two broken halves pass as one.
+        # Usually each document is one object. They are decoded separately, because joining them for one call would let
+        # two broken halves pass as one object.
         if max(map(len, documents), default=0) <= 2 * MAX_NESTING or all(map(has_few_brackets, documents)):
             with suppress(*UNDECODABLE):
                 return list(map(self._documents.one.decode, documents)), np.arange(len(documents)), []
@@ -90,12 +91,12 @@ class JsonTickDecoder:
 
 
 def _visible(value: Stamp) -> Stamp:
-    """JSON would turn NaN into null."""
+    """Turns NaN and infinity into text, because JSON would encode them as null."""
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def _prices(rows: Sequence[Any]) -> FloatArray:
-    """NaN where a row has neither a price nor a sound quote."""
+    """Returns each row's price or mid, and NaN where it has neither a price nor a valid quote."""
     prices = np.array([row.price for row in rows], np.float64)
     if quoted := [index for index in np.flatnonzero(np.isnan(prices)).tolist() if rows[index].price is None]:
         bids = np.array([rows[index].bid for index in quoted], np.float64)
@@ -111,7 +112,10 @@ def _without_unused_symbols(ticks: Ticks) -> Ticks:
 
 
 def encode_ticks(ticks: Ticks, fields: TickFields | None = None) -> list[bytes]:
-    """One object a tick. Timestamps are numbers where `fields` has a unit in which all are whole, and else ISO 8601."""
+    """Encodes each tick as one JSON object.
+
+    Timestamps are numbers if `fields` sets a unit in which all of them are whole, and ISO 8601 otherwise.
+    """
     fields = fields or TickFields()
     scale = NANOS_IN.get(fields.timestamp_unit)
     if scale and not (ticks.timestamps % scale).any():

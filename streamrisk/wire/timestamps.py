@@ -37,7 +37,7 @@ class StampReader:
     zone: ZoneInfo
 
     def read(self, stamps: Sequence[Stamp]) -> IntArray:
-        """Nanoseconds, or `UNREADABLE`."""
+        """Returns nanoseconds since 1970, with `UNREADABLE` for a timestamp that is invalid or out of range."""
         instants = _read_together(stamps, self.unit)
         if instants is None:
             instants = np.array([self._read_one(stamp) for stamp in stamps], np.int64)
@@ -48,7 +48,7 @@ class StampReader:
             if isinstance(stamp, str) and not _NUMBER.fullmatch(stamp):
                 instant = self._read_iso(stamp)
             else:
-                # By way of its digits, so that 1381152600.123 is a whole number of milliseconds.
+                # Decimal, unlike float, makes 1381152600.123 a whole number of milliseconds.
                 count = Decimal(str(stamp))
                 instant = int(count * _scale(count, self.unit))
         except (ValueError, ArithmeticError):
@@ -66,7 +66,7 @@ class StampReader:
 
 
 def _read_together(stamps: Sequence[Stamp], unit: TimeUnit) -> IntArray | None:
-    """The usual cases, without Python for each: all ISO with an offset, or all whole numbers of one unit."""
+    """Vectorises the usual cases: all ISO 8601 with an offset, or all integers in one unit. Otherwise returns None."""
     try:
         if stamps and isinstance(stamps[0], str):
             instants: IntArray = pa.array(stamps, pa.string()).cast(_INSTANT).view(pa.int64()).to_numpy()
@@ -83,12 +83,12 @@ def _read_together(stamps: Sequence[Stamp], unit: TimeUnit) -> IntArray | None:
 
 
 def _scale(count: int | Decimal, unit: TimeUnit) -> int:
-    """Left to itself, the coarsest unit in which the count falls before the year 5000."""
+    """Returns the nanoseconds in one unit. "auto" picks the coarsest unit that puts the count before the year 5000."""
     if unit != "auto":
         return NANOS_IN[unit]
     return next((scale for scale in NANOS_IN.values() if count * scale < 10**20), 1)
 
 
 def message_zone(settings: Settings) -> ZoneInfo:
-    """The zone of a tick's or an instruction's time that has no offset."""
+    """Returns the time zone for tick and instruction timestamps that have no offset."""
     return ZoneInfo(settings.files.timezone or settings.clock.timezone)

@@ -44,14 +44,14 @@ def restore(folder):
 
 
 async def record_after(folder, *feeds):
-    async with open_monitor(load_setup(folder / "streamrisk.toml")) as runtime:
+    async with open_monitor(load_setup(folder / "streamrisk.toml")) as backend:
         for line in lines(folder, *feeds):
             if is_instruction(line):
-                await runtime.post_instructions([msgspec.json.decode(line, type=Instruction)])
+                await backend.post_instructions([msgspec.json.decode(line, type=Instruction)])
             else:
-                await runtime.post_ticks(line, None)
-        logs = {log: (await runtime.read(log, None, 1_000)).rows for log in ("alerts", "outcomes")}
-        risk = msgspec.to_builtins((await runtime.snapshots())[0].risk)
+                await backend.post_ticks(line, None)
+        logs = {log: (await backend.read(log, None, 1_000)).rows for log in ("alerts", "outcomes")}
+        risk = msgspec.to_builtins((await backend.snapshots())[0].risk)
     return {log: [json.loads(row) for row in rows] for log, rows in logs.items()} | {"risk": risk}
 
 

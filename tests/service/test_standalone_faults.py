@@ -35,7 +35,7 @@ def test_redis_goes_away_and_returns(market, workers, redis_server):
     market.post(worker, market.sessions[:3])
     redis_server.kill()
     status, answer = worker.post("ticks", market.sessions[3].ticks)
-    assert (status, "is away" in answer["error"], worker.is_ready) == (503, True, False)
+    assert (status, "is unreachable" in answer["error"], worker.is_ready) == (503, True, False)
     assert worker.request("GET", "/healthz")[0] == 200
     redis_server.start()
     market.post(worker, market.sessions[3:5])

@@ -27,8 +27,8 @@ def using():
     """`using(settings, work)` awaits `work(link)` on the store of the settings."""
 
     async def use(settings, work):
-        async with open_store(settings, alone=True) as link:
-            await initialise_store(link, settings)
-            return await work(link)
+        async with open_store(settings, alone=True) as client:
+            await initialise_store(client, settings)
+            return await work(client)
 
     return lambda settings, work: asyncio.run(use(settings, work))

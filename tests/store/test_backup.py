@@ -13,17 +13,17 @@ from streamrisk.store.shards import Commit, ShardStore
 ENTRIES = [AuditEntry(timestamp="", action="state", detail=str(n)) for n in range(1_200)]
 
 
-async def fill(link):
-    store = ShardStore(link, 0)
+async def fill(client):
+    store = ShardStore(client, 0)
     await store.claim("epoch")
     state = {"rows": {str(n): bytes([n % 256, 255]) for n in range(1_200)}}
     await store.commit("epoch", Commit(1, state, ENTRIES, {"ticks:0": (9, 1)}, ["key"]))
 
 
-async def everything(link):
-    store = ShardStore(link, 0)
-    audit = await read_log(link, "audit", None, 10**6)
-    return await store.load(), await store.head(), audit, await known_posts(link, ["key"])
+async def everything(client):
+    store = ShardStore(client, 0)
+    audit = await read_log(client, "audit", None, 10**6)
+    return await store.load(), await store.head(), audit, await known_posts(client, ["key"])
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def test_a_backup_of_the_embedded_store_restores_into_redis(backup, embedded, ex
 
 def test_a_record_is_replaced_only_when_asked(backup, embedded, using):
     before = using(embedded, everything)
-    using(embedded, lambda link: ShardStore(link, 0).commit("epoch", Commit(2, {"later": {"a": b""}}, ENTRIES[:1])))
+    using(embedded, lambda client: ShardStore(client, 0).commit("epoch", Commit(2, {"later": {"a": b""}}, ENTRIES[:1])))
     with pytest.raises(InputError, match="--replace"):
         asyncio.run(import_store(embedded, backup, replace=False))
     asyncio.run(import_store(embedded, backup, replace=True))

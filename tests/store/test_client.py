@@ -51,8 +51,8 @@ def test_a_server_that_can_lose_writes_earns_a_warning(external, redis_server, u
 
 
 def test_the_embedded_server_syncs_each_write_and_has_no_port_however_deep_its_folder(tmp_path, using):
-    async def work(link):
-        return await weaknesses(link), await link.call("CONFIG GET", "port")
+    async def work(client):
+        return await weaknesses(client), await client.call("CONFIG GET", "port")
 
     assert using(Settings(data_dir=str(tmp_path / ("deep ü?#" * 20) / "data")), work) == ([], {"port": "0"})
 
@@ -62,18 +62,18 @@ def test_a_reader_joins_the_embedded_server_and_a_second_writer_is_refused(embed
         with pytest.raises(InputError, match="in use by another"):
             async with open_store(embedded, alone=True):
                 pass
-        async with open_store(embedded, alone=False) as link:
-            return await read_meta(link)
+        async with open_store(embedded, alone=False) as client:
+            return await read_meta(client)
 
     assert using(embedded, work)["format"] == "1"
 
 
 @pytest.mark.parametrize("pipelined", [False, True])
 def test_a_task_that_polls_the_store_stops_whenever_it_is_cancelled(external, using, pipelined):
-    async def work(link):
+    async def work(client):
         async def poll():
             for _ in range(200):
-                await (link.together([("PING",)]) if pipelined else link.call("PING"))
+                await (client.together([("PING",)]) if pipelined else client.call("PING"))
 
         outlived = []
         for turns in range(40):

@@ -19,28 +19,28 @@ def alert(name):
     return DataAlert(id=name, state="warning", problem="stale", symbol="A", timestamp="", message="")
 
 
-async def owned(link, shard=0, **options):
-    store = ShardStore(link, shard, **options)
+async def owned(client, shard=0, **options):
+    store = ShardStore(client, shard, **options)
     await store.claim("first")
     return store
 
 
-async def ids(link, log="alerts", past=None, **options):
-    return [json.loads(row)["id"] for _, row in await read_log(link, log, past, 10**6, **options)]
+async def ids(client, log="alerts", past=None, **options):
+    return [json.loads(row)["id"] for _, row in await read_log(client, log, past, 10**6, **options)]
 
 
 def test_a_commit_holds_changes_of_any_size_and_outlasts_the_connection(either, using):
     many = {f"field {n}": bytes([n % 256]) for n in range(30_000)}
 
-    async def write(link):
-        store = await owned(link)
+    async def write(client):
+        store = await owned(client)
         await store.commit("first", Commit(1, {"many": many, "gone": {"x": b"1"}, "odd: name": {"": b""}}))
         changes = {"many": dict.fromkeys(list(many)[2:]), "gone": {"x": None}}
         await store.commit("first", Commit(2, changes, [alert("a")], {"ticks:0": (7, 2)}, ["key"]))
 
-    async def read(link):
-        store = ShardStore(link, 0)
-        return await store.load(), await store.head(), await ids(link), await known_posts(link, ["key", "other"])
+    async def read(client):
+        store = ShardStore(client, 0)
+        return await store.load(), await store.head(), await ids(client), await known_posts(client, ["key", "other"])
 
     using(either, write)
     state = {"many": {"field 0": b"\0", "field 1": b"\1"}, "odd: name": {"": b""}}
@@ -48,8 +48,8 @@ def test_a_commit_holds_changes_of_any_size_and_outlasts_the_connection(either, 
 
 
 def test_an_old_epoch_a_repeat_and_a_skipped_number_write_nothing(external, using):
-    async def work(link):
-        store = await owned(link)
+    async def work(client):
+        store = await owned(client)
         for _ in range(2):
             await store.commit("first", Commit(1, {"s": {"f": b"1"}}, [alert("a")]))
         with pytest.raises(FencedError):
@@ -57,7 +57,7 @@ def test_an_old_epoch_a_repeat_and_a_skipped_number_write_nothing(external, usin
         await store.claim("second")
         with pytest.raises(FencedError):
             await store.commit("first", Commit(2, {"s": {"f": b"2"}}, [alert("b")]))
-        return await store.load(), await ids(link)
+        return await store.load(), await ids(client)
 
     assert using(external, work) == ((1, {"s": {"f": b"1"}}), ["a"])
 
@@ -66,23 +66,23 @@ def test_a_server_that_runs_out_of_memory_takes_all_of_a_commit_or_none(external
     with redis_server.client() as client:
         client.config_set("maxmemory", client.info("memory")["used_memory"] + 3_000_000)
 
-    async def work(link):
-        store, number = await owned(link), 0
+    async def work(client):
+        store, number = await owned(client), 0
         with pytest.raises(StoreUnreachableError, match="memory"):
             for number in range(1, 100):
                 fields = {f"{number}.{n}": bytes(100) for n in range(2_500)}
                 await store.commit("first", Commit(number, {"s": fields}, [alert(str(number))]))
-        await link.call("CONFIG SET", "maxmemory", 0)
+        await client.call("CONFIG SET", "maxmemory", 0)
         commit, state = await store.load()
-        assert (commit, len(state["s"]), len(await ids(link))) == (number - 1, 2_500 * (number - 1), number - 1)
+        assert (commit, len(state["s"]), len(await ids(client))) == (number - 1, 2_500 * (number - 1), number - 1)
 
     using(external, work)
 
 
 def test_a_key_of_another_program_stops_a_commit_before_its_first_write(external, using):
-    async def work(link):
-        store = await owned(link)
-        await link.call("SET", link.keys.log("alerts"), "in the way")
+    async def work(client):
+        store = await owned(client)
+        await client.call("SET", client.keys.log("alerts"), "in the way")
         with pytest.raises(StoreUnreachableError, match="another program"):
             await store.commit("first", Commit(1, {"s": {"f": b"1"}}, [alert("a")]))
         return await store.load()
@@ -94,11 +94,11 @@ def test_only_the_dead_letters_are_trimmed(external, using):
     count = MAX_DEAD_LETTERS + 3
     letters = [DeadLetter(reason="refused", detail="", payload="", id=str(n)) for n in range(count)]
 
-    async def work(link):
-        await (await owned(link)).commit("first", Commit(1, {}, [*letters, *(alert(str(n)) for n in range(count))]))
-        assert await ids(link, "dead-letters") == [str(n) for n in range(3, count)]
-        assert await log_length(link, "dead-letters") == len(await ids(link)) == count
-        assert await ids(link, past=3, newest_first=True) == ["1", "0"]
+    async def work(client):
+        await (await owned(client)).commit("first", Commit(1, {}, [*letters, *(alert(str(n)) for n in range(count))]))
+        assert await ids(client, "dead-letters") == [str(n) for n in range(3, count)]
+        assert await log_length(client, "dead-letters") == len(await ids(client)) == count
+        assert await ids(client, past=3, newest_first=True) == ["1", "0"]
 
     using(external, work)
 
@@ -106,20 +106,23 @@ def test_only_the_dead_letters_are_trimmed(external, using):
 def test_what_several_shards_raise_is_logged_once(external, using):
     letter = DeadLetter(reason="late", detail="", payload="", id="twice in the feed")
 
-    async def work(link):
+    async def work(client):
         for shard in (1, 0):
-            store = await owned(link, shard, shared=True)
+            store = await owned(client, shard, shared=True)
             await store.commit("first", Commit(1, {}, [alert("common"), alert(f"own {shard}"), letter, letter]))
-        return await ids(link), await ids(link, "dead-letters")
+        return await ids(client), await ids(client, "dead-letters")
 
     assert using(external, work) == (["common", "own 1", "own 0"], ["twice in the feed"] * 2)
 
 
 def test_the_first_offset_offered_for_a_key_counts(external, using):
-    async def work(link):
+    async def work(client):
         offset = 2**40
-        assert await chosen_offsets(link, [("a", offset), ("b", offset + 1), ("a", offset + 2)]) == {offset, offset + 1}
-        assert await chosen_offsets(link, [("a", offset), ("b", offset + 3)]) == {offset}
+        assert await chosen_offsets(client, [("a", offset), ("b", offset + 1), ("a", offset + 2)]) == {
+            offset,
+            offset + 1,
+        }
+        assert await chosen_offsets(client, [("a", offset), ("b", offset + 3)]) == {offset}
 
     using(external, work)
 
@@ -127,10 +130,10 @@ def test_the_first_offset_offered_for_a_key_counts(external, using):
 def test_a_receiver_of_a_new_store_starts_at_the_start_and_a_later_one_at_the_end(external, using):
     first, later = (Receiver(name=name, type="webhook", url="http://127.0.0.1:1/") for name in ("first", "later"))
 
-    async def work(link):
-        store, outbox = await owned(link), StoredOutbox(link, lambda: "first")
+    async def work(client):
+        store, outbox = await owned(client), StoredOutbox(client, lambda: "first")
         await store.commit("first", Commit(1, {}, [alert("a"), alert("b")]))
-        await initialise_store(link, replace(external, receivers=(first, later)))
+        await initialise_store(client, replace(external, receivers=(first, later)))
         assert await outbox.waiting("later", 10, 0.01) == []
         assert await outbox.waiting("first", 1, 1) == [("1", alert("a"))]
         await outbox.settle("first", "1", {"x": b"1", "y": b"2"})

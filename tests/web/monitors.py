@@ -89,21 +89,21 @@ class Running:
         self._started = Future()
         self._thread = threading.Thread(target=asyncio.run, args=[self._serve(setup)], daemon=True)
         self._thread.start()
-        self._loop, self.runtime = self._started.result()
-        self.address = self.runtime.address
+        self._loop, self.backend = self._started.result()
+        self.address = self.backend.address
         self.port = urlsplit(self.address).port
 
     async def _serve(self, setup):
         try:
-            async with open_monitor(setup) as runtime:
-                self._started.set_result((asyncio.get_running_loop(), runtime))
-                await runtime.stopping.wait()
+            async with open_monitor(setup) as backend:
+                self._started.set_result((asyncio.get_running_loop(), backend))
+                await backend.stopping.wait()
         except Exception as error:
             self._started.set_exception(error)
 
     def stop(self):
         if self._thread.is_alive():
-            self._loop.call_soon_threadsafe(self.runtime.stop)
+            self._loop.call_soon_threadsafe(self.backend.stop)
             self._thread.join()
 
     def ask(self, method, path, body=None, headers=None):

@@ -1,4 +1,4 @@
-"""A worker of a cluster: it ingests some partitions, owns some shards, and answers for all."""
+"""The backend of a cluster worker. It ingests some partitions and owns some shards, but answers queries for all."""
 
 import asyncio
 import time
@@ -28,21 +28,24 @@ from streamrisk.web.backend import NotReadyError, Receipt
 
 T = TypeVar("T")
 
-_SURVEY_EVERY = 0.5
+_POLL_EVERY = 0.5
 _TICKS_APPLIED_WITHIN = 1.0
 _INSTRUCTIONS_APPLIED_WITHIN = 10.0
-# Seconds for which a copy of another worker's shard may pass an instruction. Only a fresh one may refuse it.
-_TRUSTED_FOR = 30.0
+# A replica of another worker's shard may accept an instruction if it is at most this many seconds old. Only an
+# up-to-date replica may reject one.
+_MAX_REPLICA_AGE = 30.0
 
 
 class ClusterBackend(BaseBackend):
-    def __init__(self, setup: Setup, link: StoreClient, kafka: KafkaSettings) -> None:
-        super().__init__(setup, link)
+    def __init__(self, setup: Setup, store_client: StoreClient, kafka: KafkaSettings) -> None:
+        super().__init__(setup, store_client)
         self._kafka = kafka
         self._numbers = range(kafka.shards)
-        self._agent = RiskAgent(setup, kafka, link, self.health_tracker, self._shards, self._news.send, self._zones)
-        self._session = KafkaSession(setup, kafka, link, self.health_tracker, self._agent)
-        self._replicas = [Replica(setup, link, number) for number in self._numbers]
+        self._agent = RiskAgent(
+            setup, kafka, store_client, self.health_tracker, self._shards, self._new_snapshot.send, self._zones
+        )
+        self._session = KafkaSession(setup, kafka, store_client, self.health_tracker, self._agent)
+        self._replicas = [Replica(setup, store_client, number) for number in self._numbers]
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
         await self._started()
@@ -64,66 +67,76 @@ class ClusterBackend(BaseBackend):
         decoded = await self._decode(body)
         parts = await asyncio.to_thread(tick_parts, self._kafka, decoded, idempotency_key)
         with as_not_ready():
-            known = await known_posts(self._link, [post.key for _, post in parts if post.key])
-            if not (parts := [(body, post) for body, post in parts if post.key not in known]):
+            known = await known_posts(self._store_client, [meta.key for _, meta in parts if meta.key])
+            if not (parts := [(body, meta) for body, meta in parts if meta.key not in known]):
                 return receipt(decoded, duplicate=True)
-            # With more partitions the merge may hold the ticks for seconds, which would stall a posting feed.
-            lone = len(await self._session.tick_ends()) == 1
+            # Wait for the ticks to be applied only if the topic has one partition. With more, the merge may hold them
+            # for seconds, which would stall the client.
+            one_partition = len(await self._session.tick_ends()) == 1
             end = await self._session.post(self._kafka.ticks_topic, parts)
-            # Ingest would note the key too, but perhaps not before the client asks again.
+            # Ingest also records the idempotency key, but perhaps not before the client retries.
             key = parts[0][1].key if len(parts) == 1 else None
-            duplicate = bool(key and not await chosen_offsets(self._link, [(key, end - 1)]))
-        await self._applied(self._kafka.ticks_topic, end, _TICKS_APPLIED_WITHIN if lone else 0)
+            duplicate = bool(key and not await chosen_offsets(self._store_client, [(key, end - 1)]))
+        await self._applied(self._kafka.ticks_topic, end, _TICKS_APPLIED_WITHIN if one_partition else 0)
         return receipt(decoded, duplicate=duplicate)
 
-    async def _instruct(self, messages: Sequence[Instruction]) -> None:
+    async def _instruct(self, instructions: Sequence[Instruction]) -> None:
         with as_not_ready():
-            await self._check(messages)
-            parts = instruction_parts(messages, await self._session.tick_ends())
+            await self._check(instructions)
+            parts = instruction_parts(instructions, await self._session.tick_ends())
             end = await self._session.post(self._kafka.events, parts)
         await self._applied(self._kafka.events, end, _INSTRUCTIONS_APPLIED_WITHIN)
 
     async def _applied(self, topic: str, end: int, within: float) -> None:
-        """A post is durable already. This waits a while longer, so that the client's next request sees its effect."""
+        """Waits up to `within` seconds for every shard to apply a request, so that the client can read its own write.
+
+        The request is already durable, so running out of time is not an error.
+        """
         source, deadline, pause = source_name(topic, 0), time.monotonic() + within, 0.002
         with suppress(StoreUnreachableError):
             while time.monotonic() < deadline:
                 await asyncio.sleep(pause := min(2 * pause, 0.05))
-                heads = await read_heads(self._link, self._numbers)
+                heads = await read_heads(self._store_client, self._numbers)
                 if all(head.offsets.get(source, START)[0] >= end for head in heads):
                     return
 
-    async def _check(self, messages: Sequence[Instruction]) -> None:
-        """A message with a book is for that book's shard to judge. Any other stands if one shard would take it."""
-        for message in messages:
-            book, question = getattr(message, "book", None), partial(Engine.refusal, instruction=message)
+    async def _check(self, instructions: Sequence[Instruction]) -> None:
+        """Raises `InputError` if an instruction would be rejected.
+
+        An instruction that names a book is checked by that book's shard. Any other passes if one shard accepts it.
+        """
+        for instruction in instructions:
+            book, question = getattr(instruction, "book", None), partial(Engine.refusal, instruction=instruction)
             for number in [shard_of(book, self._kafka.shards)] if book else self._numbers:
                 if not (reason := await self._refusal(number, question)):
                     break
-            if reason := reason or await self._unknown_to_all(message):
-                raise refusal(message, reason, alone=len(messages) == 1)
+            if reason := reason or await self._unknown_to_all(instruction):
+                raise refusal(instruction, reason, alone=len(instructions) == 1)
 
-    async def _unknown_to_all(self, message: Instruction) -> str | None:
-        """One of several shards cannot refuse what it does not know of, since another may."""
-        if self._kafka.shards > 1 and isinstance(message, Acknowledge):
-            if not any(status.alert == message.alert for own in await self.analyse(View.limits) for status in own):
-                return no_such_alert(message.alert)
-        elif self._kafka.shards > 1 and isinstance(message, SetLimit):
+    async def _unknown_to_all(self, instruction: Instruction) -> str | None:
+        """Returns a reason if no shard knows the alert or book.
+
+        A single shard cannot tell, since another may have it.
+        """
+        if self._kafka.shards > 1 and isinstance(instruction, Acknowledge):
+            if not any(status.alert == instruction.alert for own in await self.analyse(View.limits) for status in own):
+                return no_such_alert(instruction.alert)
+        elif self._kafka.shards > 1 and isinstance(instruction, SetLimit):
             books = [book for own in await self.analyse(lambda view: view.book_names) for book in own]
-            if not any(matches(book, message.limit.book) for book in books):
-                return matches_no_book(message.limit.book, books)
+            if not any(matches(book, instruction.limit.book) for book in books):
+                return matches_no_book(instruction.limit.book, books)
         return None
 
     async def _refusal(self, number: int, question: Callable[[Engine], str | None]) -> str | None:
         if (shard := self._shards.get(number)) and shard.is_recovered:
             return await shard.ask(question)
         replica = self._replicas[number]
-        return await replica.ask(question, max_age=_TRUSTED_FOR) and await replica.ask(question)
+        return await replica.ask(question, max_age=_MAX_REPLICA_AGE) and await replica.ask(question)
 
     async def _snapshot(self, number: int, fresh: bool) -> Snapshot:
         shard = self._shards.get(number)
         own = shard and (await shard.snapshot_cache.fresh() if fresh else shard.snapshot_cache.latest)
-        if snapshot := own or await ShardStore(self._link, number).published():
+        if snapshot := own or await ShardStore(self._store_client, number).published():
             return snapshot
         raise NotReadyError(f"Shard {number} has no owner yet. The workers of one kafka.group must share one Redis.")
 
@@ -142,8 +155,8 @@ class ClusterBackend(BaseBackend):
                 latest = [await self._snapshot(number, fresh=False) for number in self._numbers]
                 self.health_tracker.clear("owners")
                 if len(self._shards) < len(latest) and latest != seen:
-                    self._news.send()
+                    self._new_snapshot.send()
                 seen = latest
             except (NotReadyError, StoreUnreachableError) as error:
                 self.health_tracker.expect("owners", self.health_tracker.problem("start") or str(error))
-            await asyncio.sleep(_SURVEY_EVERY if seen else _SURVEY_EVERY / 10)
+            await asyncio.sleep(_POLL_EVERY if seen else _POLL_EVERY / 10)

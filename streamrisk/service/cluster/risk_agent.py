@@ -29,22 +29,22 @@ logger = logging.getLogger(__name__)
 
 _PUBLISH_EVERY = 0.25
 _REPUBLISH_AFTER = 3.0
-# Seconds. A worker that was frozen learns in this time that its group has gone on without it.
-_YIELD_FOR = 3.0
+# Seconds to wait after being fenced. A worker that was frozen learns in this time that its group has rebalanced.
+_WAIT_AFTER_FENCING = 3.0
 
 
 class RiskAgent:
-    """Keeps `shards` to those that Kafka has assigned to this worker.
+    """Keeps the `shards` dict in step with the shards that Kafka has assigned to this worker.
 
-    Each shard has a task of its own. So one shard's commit does not hold up another's, the batches that arrive during
-    a commit share the next, and a shard keeps its state when the Faust app is made anew after an outage of Kafka.
+    Each shard has its own task. One shard's commit therefore does not hold up another's, batches that arrive during a
+    commit share the next one, and a shard keeps its state when the Faust app is restarted after a Kafka outage.
     """
 
     def __init__(
         self,
         setup: Setup,
         kafka: KafkaSettings,
-        link: StoreClient,
+        store_client: StoreClient,
         health_tracker: HealthTracker,
         shards: dict[int, Shard],
         on_snapshot: Callable[[], None],
@@ -54,7 +54,7 @@ class RiskAgent:
         self.has_joined = False
         self._setup, self._kafka, self._health_tracker = setup, kafka, health_tracker
         self._shards, self._zones = shards, zones
-        self._new_shard = partial(Shard, setup, link, health_tracker=health_tracker, on_snapshot=on_snapshot)
+        self._new_shard = partial(Shard, setup, store_client, health_tracker=health_tracker, on_snapshot=on_snapshot)
         self._runners: dict[int, tuple[ShardRunner, asyncio.Task[None]]] = {}
         self._is_assigned = False
 
@@ -63,11 +63,15 @@ class RiskAgent:
         return max((runner.lag for runner, _ in self._runners.values()), default=0)
 
     async def consume(self, stream: faust.StreamT[bytes]) -> None:
-        """Faust acknowledges a batch when it hands it over. That is safe: a shard that loses one asks for it again."""
+        """Routes each batch to its shard's runner.
+
+        Faust acknowledges a batch on delivery, before it is committed. That is safe, because a shard that loses a batch
+        has it sent again.
+        """
         async for event in stream.events():
             message = event.message
             if message.partition in self._runners:
-                with suppress(msgspec.DecodeError, UnicodeDecodeError):  # not ours, or of another version
+                with suppress(msgspec.DecodeError, UnicodeDecodeError):  # from another program or version
                     epoch, batch = (message.key or b"").decode(), decode_batch(message.value or b"")
                     self._runners[message.partition][0].receive(epoch, batch)
 
@@ -94,7 +98,10 @@ class RiskAgent:
 
 
 class ShardRunner:
-    """One shard's loop. `may_claim` says whether, as far as this worker can tell, the shard is still its own."""
+    """Runs one shard's loop of merge, apply and commit.
+
+    `may_claim` says whether, as far as this worker can tell, the shard is still assigned to it.
+    """
 
     def __init__(
         self,
@@ -112,16 +119,16 @@ class ShardRunner:
         self._shared_store = setup.settings.redis is not None
         self._merger = partial(Merger, kafka, Calendar(setup.settings.clock), duration(setup.settings.feed.max_skew))
         self._inbox: list[Batch] = []
-        self._called = asyncio.Event()
+        self._wakeup = asyncio.Event()
         health_tracker.expect(self.subject, f"Shard {shard.index} is being recovered.")
 
     def receive(self, epoch: str, batch: Batch) -> None:
         if epoch == self.shard.epoch:
             self._inbox.append(batch)
-            self._called.set()
+            self._wakeup.set()
 
     async def run(self, zones: Zones) -> None:
-        """Until cancelled."""
+        """Runs until cancelled. If the store fences this worker, it drops the shard's state, waits, and tries again."""
         while True:
             try:
                 async with asyncio.TaskGroup() as group:
@@ -132,7 +139,7 @@ class ShardRunner:
                 message = f"Shard {self.shard.index} has changed in the store, which refused this worker's writes."
                 self._health_tracker.report(self.subject, message)
             self.shard.forget()
-            await asyncio.sleep(_YIELD_FOR)
+            await asyncio.sleep(_WAIT_AFTER_FENCING)
 
     async def _own(self, group: asyncio.TaskGroup, zones: Zones) -> None:
         delivery = None
@@ -159,16 +166,16 @@ class ShardRunner:
         while True:
             with suppress(TimeoutError):
                 async with asyncio.timeout(IDLE_STEP):
-                    await self._called.wait()
-            self._called.clear()
+                    await self._wakeup.wait()
+            self._wakeup.clear()
             batches, self._inbox = self._inbox, []
             for batch in batches:
                 merger.add(batch)
-            release = merger.release()
-            if release.offsets:
+            merged = merger.release()
+            if merged.offsets:
                 self.lag = max(self.lag, merger.lag, 1)
-                await self.shard.step(partial(self._apply, release), offsets=release.offsets, arrived=release.arrived)
-                last_step = time.monotonic() if release.events else last_step
+                await self.shard.step(partial(self._apply, merged), offsets=merged.offsets, arrived=merged.arrived)
+                last_step = time.monotonic() if merged.events else last_step
             self.lag = merger.lag
             if (waited := time.monotonic() - last_step) >= IDLE_STEP:
                 last_step = time.monotonic()
@@ -176,10 +183,10 @@ class ShardRunner:
                 if merger.is_idle(time.time()):
                     await self.shard.idle(waited)
 
-    def _apply(self, release: MergedBatch, engine: Engine) -> None:
-        if release.counts:
-            engine.set_aside(release.letters, release.counts)
-        for event in release.events:
+    def _apply(self, merged: MergedBatch, engine: Engine) -> None:
+        if merged.counts:
+            engine.set_aside(merged.letters, merged.counts)
+        for event in merged.events:
             self.shard.apply(engine, event)
 
     async def _publish(self) -> None:
@@ -187,7 +194,7 @@ class ShardRunner:
         while self._shared_store:
             snapshot = self.shard.snapshot_cache.latest
             if snapshot and (snapshot is not published or time.monotonic() - when >= _REPUBLISH_AFTER):
-                with suppress(FencedError, StoreUnreachableError):  # the next commit meets them too
+                with suppress(FencedError, StoreUnreachableError):  # the next commit will handle these errors
                     await self.shard.store.publish(self.shard.epoch, snapshot)
                     published, when = snapshot, time.monotonic()
             await asyncio.sleep(_PUBLISH_EVERY)

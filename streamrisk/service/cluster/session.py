@@ -1,4 +1,4 @@
-"""A worker's connections to Kafka. It runs the Faust app, and makes it anew after an outage."""
+"""A worker's connections to Kafka. The session runs the Faust app, and restarts it after an outage."""
 
 import asyncio
 import logging
@@ -36,21 +36,26 @@ class _Clients:
 
 
 class KafkaSession:
-    """It is also the `IngestHost` of this worker."""
+    """Owns the Kafka clients, and serves as this worker's `IngestHost`."""
 
     def __init__(
-        self, setup: Setup, kafka: KafkaSettings, link: StoreClient, health_tracker: HealthTracker, agent: RiskAgent
+        self,
+        setup: Setup,
+        kafka: KafkaSettings,
+        store_client: StoreClient,
+        health_tracker: HealthTracker,
+        agent: RiskAgent,
     ) -> None:
-        kafka_options(kafka)  # a missing secret is refused before anything starts
+        kafka_options(kafka)  # fails on a missing secret before anything starts
         self._setup = setup
         self._kafka = kafka
-        self._link = link
+        self._store_client = store_client
         self._health_tracker = health_tracker
         self._agent = agent
         self._clients: _Clients | None = None
 
     async def run(self, *, accept_gap: bool) -> None:
-        """Until cancelled. When Faust or a client gives up, they are all made anew, and the shards stay as they are."""
+        """Runs until cancelled. If Faust or a client fails, all are recreated, and the shards keep their state."""
         async with self._agent.tasks:
             while True:
                 try:
@@ -59,12 +64,12 @@ class KafkaSession:
                         if accept_gap:
                             await self._skip_gaps(offset_reader)
                             accept_gap = False
-                        await self._take_part(_Clients(offset_reader, producer))
+                        await self._run_connected(_Clients(offset_reader, producer))
                 except Exception as error:
-                    self._outlast(first_cause(error))
+                    self._report_or_raise(first_cause(error))
                 await asyncio.sleep(_RECONNECT_AFTER)
 
-    def _outlast(self, error: Exception) -> None:
+    def _report_or_raise(self, error: Exception) -> None:
         if is_refusal(error) and not self._agent.has_joined:
             raise InputError(describe(self._kafka, error)) from None
         if not isinstance(error, FAILURES):
@@ -73,7 +78,7 @@ class KafkaSession:
             "kafka", str(error) if isinstance(error, StoreUnreachableError) else describe(self._kafka, error)
         )
 
-    async def _take_part(self, clients: _Clients) -> None:
+    async def _run_connected(self, clients: _Clients) -> None:
         new_ingest = partial(Ingest, self._kafka, self._setup.settings, clients.offset_reader, self)
         self._clients = clients
         self._health_tracker.expect("ingest", "The worker is joining its group in Kafka.")
@@ -109,10 +114,10 @@ class KafkaSession:
             }
             for name, (offset, _) in moves.items():
                 logger.warning("Accepting a gap: shard %d takes up %s at offset %d.", number, name, offset)
-            await ShardStore(self._link, number).move(moves)
+            await ShardStore(self._store_client, number).move(moves)
 
     async def post(self, topic: str, parts: Parts) -> int:
-        """As `Producer.post`. Raises `ConnectionError` while Kafka is away."""
+        """Calls `Producer.post`. Raises `ConnectionError` while Kafka is unreachable."""
         try:
             return await self._connected().producer.post(topic, parts)
         except FAILURES as error:
@@ -130,10 +135,10 @@ class KafkaSession:
         return self._clients
 
     async def progress(self) -> Sequence[ShardHead]:
-        return await read_heads(self._link, range(self._kafka.shards))
+        return await read_heads(self._store_client, range(self._kafka.shards))
 
     async def chosen(self, uses: Sequence[tuple[str, int]]) -> set[int]:
-        return await chosen_offsets(self._link, uses)
+        return await chosen_offsets(self._store_client, uses)
 
     def received(self, ticks: int) -> None:
         self._health_tracker.received(ticks)

@@ -13,7 +13,7 @@ _MOST_LETTERS = 100
 
 
 def without_future_ticks(engine: Engine, ticks: Ticks, max_skew: int) -> Ticks:
-    """Sets aside, in the engine's log, the ticks that are stamped more than `max_skew` after the present."""
+    """Returns `ticks` without those stamped more than `max_skew` ahead of the wall clock, which become dead letters."""
     ahead = ticks.timestamps > time.time_ns() + max_skew
     if not ahead.any():
         return ticks

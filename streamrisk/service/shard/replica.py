@@ -1,4 +1,4 @@
-"""Monitors made from the store, to read and never to write: for `report`, `backtest`, and other workers' shards."""
+"""Read-only engines loaded from the store, for `report`, `backtest`, and queries about other workers' shards."""
 
 import asyncio
 import time
@@ -24,7 +24,7 @@ _PAGE = 10_000
 
 
 def shard_of(book: str, shards: int) -> int:
-    """Part of the store's format: it may never change."""
+    """This mapping is part of the store's format, so it must never change."""
     return zlib.crc32(lineage(book)[0].encode()) % shards
 
 
@@ -39,47 +39,47 @@ def engine_of(setup: Setup, stored: Stored, shard: int, shards: int) -> Engine:
 
 @dataclass(frozen=True)
 class LiveRecord:
-    """A view of each shard, and the logs that were asked for: JSON rows, oldest first."""
+    """Holds a view of each shard, and the requested logs as JSON rows, oldest first."""
 
     views: list[View]
     logs: dict[str, list[bytes]]
 
 
 def read_store(setup: Setup, logs: Collection[str] = ()) -> LiveRecord:
-    """Also while `run` is up. Raises `InputError` if there is no store, or it cannot be reached."""
+    """Is safe to call while a monitor runs. Raises `InputError` if the store is missing or unreachable."""
     return asyncio.run(_read_store(setup, logs))
 
 
 async def _read_store(setup: Setup, logs: Collection[str]) -> LiveRecord:
-    async with open_readonly(setup.settings) as link:
-        shards = int((await read_meta(link))["shards"])
-        states = [(await ShardStore(link, shard).load())[1] for shard in range(shards)]
-        rows = {log: await _whole_log(link, log) for log in logs}
+    async with open_readonly(setup.settings) as store_client:
+        shards = int((await read_meta(store_client))["shards"])
+        states = [(await ShardStore(store_client, shard).load())[1] for shard in range(shards)]
+        rows = {log: await _whole_log(store_client, log) for log in logs}
     return LiveRecord([engine_of(setup, state, shard, shards).view() for shard, state in enumerate(states)], rows)
 
 
-async def _whole_log(link: StoreClient, log: str) -> list[bytes]:
+async def _whole_log(store_client: StoreClient, log: str) -> list[bytes]:
     rows: list[bytes] = []
     past = None
-    while page := await read_log(link, log, past, _PAGE):
+    while page := await read_log(store_client, log, past, _PAGE):
         rows += [row for _, row in page]
         past = page[-1][0]
     return rows
 
 
 class Replica:
-    """A copy of a shard that another worker owns. It is made again from the store when it is asked and out of date."""
+    """A read-only copy of another worker's shard. It is reloaded from the store when a query finds it out of date."""
 
-    def __init__(self, setup: Setup, link: StoreClient, shard: int) -> None:
+    def __init__(self, setup: Setup, store_client: StoreClient, shard: int) -> None:
         self._make = partial(engine_of, setup, shard=shard, shards=shard_count(setup))
-        self._store = ShardStore(link, shard)
+        self._store = ShardStore(store_client, shard)
         self._in_use = asyncio.Lock()
         self._engine: Engine | None = None
         self._commit = 0
         self._made = 0.0
 
     async def ask(self, question: Callable[[Engine], T], *, max_age: float = 0.0) -> T:
-        """A copy made up to `max_age` seconds before the call will do."""
+        """Runs `question` on the replica's engine, which may be up to `max_age` seconds out of date."""
         oldest = time.monotonic() - max_age
         async with self._in_use:
             if self._engine is None or (self._made < oldest and (await self._store.head()).commit != self._commit):

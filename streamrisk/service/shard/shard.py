@@ -1,4 +1,4 @@
-"""A shard as its owner holds it: a monitor, and the commit that makes each of its steps count."""
+"""A shard on the worker that owns it: an engine, and the commit that makes each of its steps durable."""
 
 import asyncio
 import itertools
@@ -29,35 +29,35 @@ from streamrisk.store.shards import Commit, Offsets, ShardHead, ShardStore
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
-# Seconds between an idle feed's steps of the clock.
+# Seconds between advances of the clock while the feed is idle.
 IDLE_STEP = 0.5
 
 
 class Shard:
-    """After any failure the monitor may be ahead of the store. It is then dropped, and `recover` makes another."""
+    """After any failure the engine may be ahead of the store, so it is dropped and `recover` loads a new one."""
 
     def __init__(
         self,
         setup: Setup,
-        link: StoreClient,
+        store_client: StoreClient,
         index: int,
         health_tracker: HealthTracker,
         on_snapshot: Callable[[], None],
     ) -> None:
         self.index = index
-        self.store = ShardStore(link, index, shared=shard_count(setup) > 1)
+        self.store = ShardStore(store_client, index, shared=shard_count(setup) > 1)
         self.snapshot_cache = SnapshotCache(on_snapshot)
         self.epoch = ""
         self.commits = 0
-        self.last_vital = 0  # the last commit that did more than move an idle clock
+        self.last_essential_commit = 0  # the last commit that did more than advance an idle clock
         self._setup = setup
-        self._link = link
+        self._store_client = store_client
         self._health_tracker = health_tracker
         self._max_skew = duration(setup.settings.feed.max_skew)
         self._engine: Engine | None = None
-        self._turn = threading.Lock()
+        self._engine_lock = threading.Lock()
         self._warned = False
-        self._rejections: set[str] = set()  # the reasons that the log has mentioned
+        self._rejections: set[str] = set()  # the reasons that have already been logged
         self._owner = uuid.uuid4().hex
         self._claims = itertools.count(1)
         self._quiet = 0
@@ -67,13 +67,13 @@ class Shard:
         return self._engine is not None
 
     def claimed(self, head: ShardHead) -> bool:
-        """Whether the last claim on the store was one of this object's."""
+        """Returns whether this object made the latest claim on the shard."""
         return head.epoch.startswith(self._owner)
 
     async def recover(self) -> ShardHead:
-        """Takes the shard, under a new epoch. The first start and every restart come this way."""
+        """Claims the shard under a new epoch and loads its state. A first start and a restart both use this path."""
         self.epoch = f"{self._owner}-{next(self._claims)}"
-        await initialise_store(self._link, self._setup.settings)
+        await initialise_store(self._store_client, self._setup.settings)
         before = await self.store.head()
         head = await self.store.claim(self.epoch)
         if self._engine is None or head.commit != self.commits or not self.claimed(before):
@@ -97,24 +97,27 @@ class Shard:
         arrived: float | None = None,
         idle: bool = False,
     ) -> T:
-        """The commit: apply, drain, write, and only then show. The caller acknowledges after it."""
+        """Runs `work` on the engine, commits the changes to the store, and only then shows them to readers.
+
+        The caller acknowledges its input after this returns.
+        """
         try:
             result, records, writes, view = await self.ask(partial(_work_and_drain, work))
             if records or writes or not idle:
                 commit = Commit(self.commits + 1, writes, records, offsets or {}, posts)
                 await self.store.commit(self.epoch, commit)
                 self.commits = commit.number
-                self.last_vital = commit.number if records or not idle else self.last_vital
+                self.last_essential_commit = commit.number if records or not idle else self.last_essential_commit
                 self._health_tracker.committed(arrived)
                 self.snapshot_cache.show(view)
-                self._mention_rejections(records)
+                self._log_rejections(records)
         except BaseException:
             self._engine = None
             raise
         return result
 
-    def _mention_rejections(self, records: Sequence[LogRecord]) -> None:
-        """The first for each reason, so that a feed in the wrong format does not pass for a quiet one."""
+    def _log_rejections(self, records: Sequence[LogRecord]) -> None:
+        """Logs the first dead letter of each reason, so a feed in the wrong format does not just look quiet."""
         for record in records:
             if isinstance(record, DeadLetter) and record.reason not in self._rejections:
                 self._rejections.add(record.reason)
@@ -126,44 +129,53 @@ class Shard:
                 )
 
     async def ask(self, question: Callable[[Engine], T]) -> T:
-        """Off the event loop, one at a time. Only `step` may change the monitor."""
+        """Runs `question` on the engine in a thread, one call at a time. Only `step` may change the engine."""
         engine = self._engine
         assert engine is not None, "a shard is recovered before it is used"
 
-        def in_turn() -> T:
-            with self._turn:
+        def locked() -> T:
+            with self._engine_lock:
                 return question(engine)
 
-        return await asyncio.to_thread(in_turn)
+        return await asyncio.to_thread(locked)
 
     def forget(self) -> None:
-        """Another may own the shard by now, so its figures are no longer this worker's to give."""
+        """Drops the engine and the snapshots.
+
+        Another worker may own the shard by now, so this one must not serve them.
+        """
         self._engine = None
         self.snapshot_cache.withdraw()
 
     def apply(self, engine: Engine, event: Event) -> None:
-        """For use inside `step`."""
+        """Applies one event, without any ticks from the future. Call it only from the `work` of a `step`."""
         if isinstance(event, Ticks):
             event = without_future_ticks(engine, event, self._max_skew)
             self._quiet = 0 if len(event) else self._quiet
         engine.apply(event)
 
     async def idle(self, seconds: float) -> None:
-        """Only time in which the feed was seen to be quiet counts, so an outage of ours never closes a bar."""
+        """Advances the idle clock.
+
+        Only time in which the feed was seen to be quiet counts, so our own outage never closes a bar.
+        """
         self._quiet += round(min(seconds, 4 * IDLE_STEP) * SECOND)
         idled = FeedIdled(self._quiet)
         await self.step(lambda engine: engine.apply(idled), idle=True)
 
     async def verify(self) -> None:
-        """Raises `FencedError` if the store has lost a commit, or has been claimed by another."""
+        """Raises `FencedError` if the store has lost a commit, or another worker has claimed the shard."""
         head = await self.store.head()
         if (head.epoch, head.commit) != (self.epoch, self.commits):
             raise FencedError
 
     async def deliver(self, zones: Zones) -> None:
-        """The alert log is common to all shards, and shard 0's owner delivers it."""
+        """Delivers alerts if this is shard 0.
+
+        All shards share one alert log, and only that shard's owner delivers it.
+        """
         if self.index == 0:
-            outbox = StoredOutbox(self._link, lambda: self.epoch)
+            outbox = StoredOutbox(self._store_client, lambda: self.epoch)
             await deliver(self._setup.settings, outbox, self._health_tracker.counters, zones)
 
 

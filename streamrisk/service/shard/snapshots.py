@@ -19,27 +19,27 @@ class SnapshotCache:
         self.view: View | None = None
         self.latest: Snapshot | None = None
         self._on_snapshot = on_snapshot
-        self._shown = 0
-        self._pictured = 0
+        self._view_version = 0
+        self._snapshot_version = 0
         self._outdated = asyncio.Event()
-        self._taking = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     def show(self, view: View) -> None:
         self.view = view
-        self._shown += 1
+        self._view_version += 1
         self._outdated.set()
 
     def withdraw(self) -> None:
         self.view = self.latest = None
 
     async def fresh(self) -> Snapshot | None:
-        """Reflects every commit made before the call."""
-        wanted = self._shown
-        async with self._taking:
-            if self.view and self._pictured < wanted:
-                shown = self._shown
+        """Returns a snapshot that reflects every commit made before the call, or None if there is no view."""
+        wanted = self._view_version
+        async with self._lock:
+            if self.view and self._snapshot_version < wanted:
+                version = self._view_version
                 snapshot = await asyncio.to_thread(self.view.snapshot)
-                self.latest, self._pictured = snapshot if self.view else None, shown
+                self.latest, self._snapshot_version = snapshot if self.view else None, version
                 self._on_snapshot()
         return self.latest
 

@@ -6,7 +6,7 @@ from streamrisk.model.settings import Settings
 from streamrisk.service.sources.source import TickSource
 from streamrisk.service.sources.stdin import stdin_sources
 
-# Each function gives the sources of its kind that the settings, or the environment, call for.
+# Each function returns the sources of its kind that the settings or the environment ask for.
 SOURCES: Sequence[Callable[[Settings], Iterable[TickSource]]] = (stdin_sources,)
 
 

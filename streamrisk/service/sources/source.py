@@ -12,8 +12,8 @@ class TickSink(Protocol):
     setup: Setup
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
-        """Returns once the events are durable. It waits out an outage of the store, and applies them once."""
+        """Returns once the events are durable. It waits out an outage of the store, and applies them exactly once."""
 
 
-# Runs until its input ends or it is cancelled. The monitor carries on after its end.
+# A source runs until its input ends or it is cancelled. The monitor keeps running after a source ends.
 TickSource = Callable[[TickSink], Coroutine[Any, Any, None]]

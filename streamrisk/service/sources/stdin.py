@@ -41,7 +41,7 @@ def stdin_sources(settings: Settings) -> list[TickSource]:
 
 
 async def _read_lines(sink: TickSink) -> None:
-    """Returns at the end of the input, and the monitor goes on."""
+    """Returns at the end of the input. The monitor keeps running."""
     settings = sink.setup.settings
     longest, decode = settings.server.max_body, partial(_decode, JsonTickDecoder(settings), message_zone(settings))
     rest, skipping = b"", False
@@ -66,10 +66,10 @@ async def _submit(sink: TickSink, decode: Callable[[list[bytes]], _Decoded], lin
 def _decode(decoder: JsonTickDecoder, zone: ZoneInfo, lines: list[bytes]) -> _Decoded:
     events: list[Event] = []
     letters: list[DeadLetter] = []
-    for instructions, run in groupby(filter(bytes.strip, lines), _is_instruction):
-        if instructions:
-            messages, rejected = decode_instructions(b"\n".join(run))
-            events += [localised(message, zone) for message in messages]
+    for are_instructions, run in groupby(filter(bytes.strip, lines), _is_instruction):
+        if are_instructions:
+            instructions, rejected = decode_instructions(b"\n".join(run))
+            events += [localised(instruction, zone) for instruction in instructions]
             letters += rejected
         else:
             decoded = decoder.decode(list(run))
@@ -86,14 +86,17 @@ def _is_instruction(line: bytes) -> bool:
 
 
 async def _blocks(descriptor: int) -> AsyncIterator[bytes]:
-    """All that has come since the last block. A daemon thread reads, since a file cannot be watched like a pipe."""
+    """Yields all the bytes that have arrived since the last block.
+
+    A daemon thread does the reading, because the event loop cannot watch a regular file as it can a pipe.
+    """
     loop = asyncio.get_running_loop()
     blocks: asyncio.Queue[bytes] = asyncio.Queue()
-    room = threading.Semaphore(_READS_AHEAD)
+    free_slots = threading.Semaphore(_READS_AHEAD)
 
     def read() -> None:
         block = b"-"
-        while block and room.acquire():
+        while block and free_slots.acquire():
             block = b""
             with suppress(OSError):
                 os.set_blocking(descriptor, True)
@@ -103,8 +106,8 @@ async def _blocks(descriptor: int) -> AsyncIterator[bytes]:
 
     threading.Thread(target=read, name="standard input", daemon=True).start()
     while True:
-        come = [await blocks.get(), *(blocks.get_nowait() for _ in range(blocks.qsize()))]
-        room.release(len(come))
-        yield b"".join(come)
-        if not come[-1]:
+        received = [await blocks.get(), *(blocks.get_nowait() for _ in range(blocks.qsize()))]
+        free_slots.release(len(received))
+        yield b"".join(received)
+        if not received[-1]:
             return

@@ -1,4 +1,4 @@
-"""Ingest's account of one partition that it reads."""
+"""Ingest's read position in one partition."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from streamrisk.model.errors import InputError
 from streamrisk.stream.batches import START, Chunk, SourceOffset, source_name
 
-_SIGHTINGS_KEPT = 1_000
+_ENDS_KEPT = 1_000
 
 
 class PartitionCursor:
-    """Reading starts at the least of `applied`, which has each shard's place."""
+    """`applied` holds each shard's committed offset, and reading starts at the lowest."""
 
     def __init__(self, topic: str, partition: int, applied: Sequence[SourceOffset]) -> None:
         self.topic = topic
@@ -19,39 +19,39 @@ class PartitionCursor:
         self.sent = min(applied)
         self._end = 0
         self._complete = 0.0
-        self._sightings: deque[tuple[int, float, float]] = deque()  # an end, first seen, last seen
+        self._ends_seen: deque[tuple[int, float, float]] = deque()  # (end offset, first seen, last seen)
         self._in_flight: deque[tuple[SourceOffset, int]] = deque()
-        self._weight = 0
+        self._in_flight_count = 0
 
     def saw_end(self, end: int, asked: float, answered: float) -> None:
         self._end = end
-        if self._sightings and (self._sightings[-1][0] == end or len(self._sightings) >= _SIGHTINGS_KEPT):
-            last_end, first_seen, _ = self._sightings.pop()
+        if self._ends_seen and (self._ends_seen[-1][0] == end or len(self._ends_seen) >= _ENDS_KEPT):
+            last_end, first_seen, _ = self._ends_seen.pop()
             answered = first_seen if last_end == end else answered
-        self._sightings.append((end, answered, asked))
+        self._ends_seen.append((end, answered, asked))
 
     def advance(self, offset: int, now: float) -> Chunk:
-        """The frame of the next chunk, which reaches up to `offset`."""
+        """Moves the cursor to `offset`, and returns an empty chunk for that range, which the caller fills."""
         start, self.sent = self.sent, max(self.sent, (offset, 0))
-        arrived = next((seen for end, seen, _ in self._sightings if end >= offset > start[0]), now)
-        while self._sightings and self._sightings[0][0] <= self.sent[0]:
-            self._complete = self._sightings.popleft()[2]
+        arrived = next((seen for end, seen, _ in self._ends_seen if end >= offset > start[0]), now)
+        while self._ends_seen and self._ends_seen[0][0] <= self.sent[0]:
+            self._complete = self._ends_seen.popleft()[2]
         return Chunk(self.topic, self.partition, start, self.sent, arrived, self._complete, max(0, self._end - offset))
 
     def count(self, chunk: Chunk) -> None:
-        weight = len(chunk.rows) + len(chunk.instructions) + len(chunk.rejects)
-        self._in_flight.append((chunk.stop, weight))
-        self._weight += weight
+        size = len(chunk.rows) + len(chunk.instructions) + len(chunk.rejects)
+        self._in_flight.append((chunk.stop, size))
+        self._in_flight_count += size
 
     def in_flight(self, applied: SourceOffset) -> int:
-        """Ticks and instructions that were sent, and that some shard has yet to commit."""
+        """Counts the ticks and instructions that were sent, and that some shard has yet to commit."""
         while self._in_flight and self._in_flight[0][0] <= applied:
-            self._weight -= self._in_flight.popleft()[1]
-        return self._weight
+            self._in_flight_count -= self._in_flight.popleft()[1]
+        return self._in_flight_count
 
 
 def check_continuity(name: str, applied: Sequence[SourceOffset], first: int, end: int, *, read_before: bool) -> None:
-    """Raises `InputError` unless the partition, which holds offsets `first` to `end`, takes up where each shard is."""
+    """Raises `InputError` unless every shard can resume within the partition, which holds offsets `first` to `end`."""
     cure = "or carry on from the oldest message that is left with `streamrisk run --accept-gap`."
     for place in applied:
         if place[0] < first and (place != START or read_before):

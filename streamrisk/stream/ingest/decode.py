@@ -1,4 +1,4 @@
-"""From the records of a source partition to the contents of a chunk."""
+"""Decodes the records of a source partition into the contents of a chunk."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -25,7 +25,7 @@ _LETTERS_A_CHUNK = 100
 
 
 class KafkaRecord(Protocol):
-    """As aiokafka gives it."""
+    """The fields that we use of aiokafka's `ConsumerRecord`."""
 
     offset: int
     timestamp: int
@@ -36,14 +36,14 @@ class KafkaRecord(Protocol):
 class RequestMeta(Struct, frozen=True, omit_defaults=True):
     """What an HTTP request adds to a record, as JSON in a header."""
 
-    key: str | None = None  # of idempotency
-    after: list[int] | None = None  # where the tick partitions ended when an instruction was posted
-    counts: dict[str, int] = {}  # of what could not be decoded
+    key: str | None = None  # the idempotency key
+    after: list[int] | None = None  # the end offsets of the tick partitions when an instruction was posted
+    counts: dict[str, int] = {}  # how many ticks could not be decoded, by reason
     letters: list[DeadLetter] = []
 
 
 def posts_in(records: Sequence[KafkaRecord]) -> dict[int, RequestMeta]:
-    """By offset."""
+    """Returns the metadata of the records that came from HTTP requests, by offset."""
     posts = {}
     for record in [record for record in records if record.headers]:
         if header := dict(record.headers).get(POST_HEADER):
@@ -62,7 +62,7 @@ def with_ticks(
     rows["index"] = np.arange(len(ticks)) - np.searchsorted(origins, origins)
     rows["timestamp"], rows["price"], rows["code"] = ticks.timestamps, ticks.prices, ticks.codes
     rejects = _rejects((records[origin].offset, letter) for origin, letter in decoded.letters)
-    rejects += [Rejects(offset, post.counts, post.letters) for offset, post in posts.items() if post.counts]
+    rejects += [Rejects(offset, meta.counts, meta.letters) for offset, meta in posts.items() if meta.counts]
     rejects.sort(key=lambda each: each.offset)
     return replace(chunk, symbols=ticks.symbols, packed=rows.tobytes(), rejects=rejects)
 
@@ -70,29 +70,30 @@ def with_ticks(
 def with_instructions(
     chunk: Chunk, records: Sequence[KafkaRecord], posts: dict[int, RequestMeta], ends: list[int], zone: ZoneInfo
 ) -> Chunk:
-    """`ends` are those of the tick partitions now: no instruction waits for a tick that is not there yet."""
-    instructions, letters = [], []
+    """`ends` are the current end offsets of the tick partitions, so no instruction waits for a tick not yet sent."""
+    sequenced, letters = [], []
     for record in records:
-        body, post = record.value or b"", posts.get(record.offset)
+        body, meta = record.value or b"", posts.get(record.offset)
         if len(body) > MAX_EVENT_BYTES:
             letters.append((record.offset, dead_letter("malformed", f"It is over {MAX_EVENT_BYTES:,} bytes.", body)))
             continue
-        messages, rejected = decode_instructions(body)
-        messages = [localised(message, zone) for message in messages]
+        instructions, rejected = decode_instructions(body)
+        instructions = [localised(instruction, zone) for instruction in instructions]
         letters += [(record.offset, letter) for letter in rejected]
-        after = list(map(min, post.after, ends)) if post and post.after else ends
-        sent = NEVER if post else min(max(record.timestamp, 0) * 1_000_000, NEVER)
-        instructions += [
-            SequencedInstruction((record.offset, i), each, _due(each, sent), after) for i, each in enumerate(messages)
+        after = list(map(min, meta.after, ends)) if meta and meta.after else ends
+        sent = NEVER if meta else min(max(record.timestamp, 0) * 1_000_000, NEVER)
+        sequenced += [
+            SequencedInstruction((record.offset, i), each, _due(each, sent), after)
+            for i, each in enumerate(instructions)
         ]
-    return replace(chunk, instructions=instructions, rejects=_rejects(letters))
+    return replace(chunk, instructions=sequenced, rejects=_rejects(letters))
 
 
-def _due(message: Instruction, sent: int) -> int:
-    if message.timestamp is None or isinstance(message, Decision):
+def _due(instruction: Instruction, sent: int) -> int:
+    if instruction.timestamp is None or isinstance(instruction, Decision):
         return sent
     # The engine keeps a corporate action until its time, so it need not hold up the instructions behind it.
-    return MIN_TIME if isinstance(message, CorporateAction) else to_nanos(message.timestamp)
+    return MIN_TIME if isinstance(instruction, CorporateAction) else to_nanos(instruction.timestamp)
 
 
 def _rejects(letters: Iterable[tuple[int, DeadLetter]]) -> list[Rejects]:

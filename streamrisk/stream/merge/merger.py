@@ -1,7 +1,7 @@
-"""A shard's sources, merged in event time. It reads no clock: all wall times are those that ingest noted.
+"""Merges a shard's source partitions in event time. It reads no clock: all wall times were recorded by ingest.
 
-The order is by time, then partition, then offset, whatever the speeds at which the partitions are read. A tick
-leaves once every other partition has passed it, or has been seen at rest for long enough.
+The order is by time, then partition, then offset, however fast each partition is read. A tick is released once every
+other partition has passed its time, or has been seen to be quiet for long enough.
 """
 
 from collections import Counter
@@ -18,11 +18,12 @@ from streamrisk.model.times import DAY, MIN_TIME, SECOND, duration
 from streamrisk.stream.batches import START, Batch, SequencedInstruction, SourceOffset, join, source_name
 from streamrisk.stream.merge.buffer import PartitionBuffer
 
-# A point in the merged order: all before a time, and at that time the partitions up to a number.
+# A point (time, partition) in the merged order. It covers all ticks before the time, and those at that time in the
+# partitions up to that number.
 Watermark = tuple[int, int]
 _ALL = 2**31
 
-# Seconds for which ingest's word that a partition is at its end stays good.
+# Seconds for which ingest's report that a partition is at its end is trusted.
 _FRESH = 1.0
 
 
@@ -68,7 +69,7 @@ class Merger:
                 self._now = max(self._now, chunk.arrived)
 
     def release(self) -> MergedBatch:
-        release = MergedBatch()
+        merged = MergedBatch()
         for buffer in self._ticks:
             buffer.arrange(self._patience)
         # No tick overtakes an instruction that was sent before it and is still on its way.
@@ -77,37 +78,37 @@ class Merger:
         ):
             waiting = [buffer.instructions for buffer in self._events if buffer.instructions]
             first = min(waiting, key=lambda instructions: instructions[0].due, default=None)
-            if not self._release_up_to(first[0] if first else None, release) or not first:
+            if not self._release_up_to(first[0] if first else None, merged) or not first:
                 break
-            release.events.append(first.popleft().message)
+            merged.events.append(first.popleft().instruction)
         for topic, buffers in self._buffers.items():
             for partition, buffer in enumerate(buffers):
                 for rejects in buffer.take_rejects():
-                    release.letters += rejects.letters
-                    release.counts.update(rejects.counts)
+                    merged.letters += rejects.letters
+                    merged.counts.update(rejects.counts)
                 if buffer.applied != self._offsets.get(name := source_name(topic, partition), START):
-                    release.offsets[name] = buffer.applied
-        self._offsets |= release.offsets
-        return release
+                    merged.offsets[name] = buffer.applied
+        self._offsets |= merged.offsets
+        return merged
 
     @property
     def lag(self) -> int:
-        """Messages that are known of and not yet released."""
+        """The number of messages that are known to exist and have not been released."""
         return sum(buffer.behind + buffer.received[0] - buffer.applied[0] for buffer in self._ticks + self._events)
 
     def is_idle(self, now: float) -> bool:
-        """Whether every source has just been seen at its end, with nothing left to release."""
+        """Returns whether every partition has just been seen at its end, with nothing left to release."""
         buffers = self._ticks + self._events
         return bool(buffers) and all(
             buffer.applied == buffer.received and buffer.complete >= now - _FRESH for buffer in buffers
         )
 
-    def _release_up_to(self, instruction: SequencedInstruction | None, release: MergedBatch) -> bool:
-        """Releases the ticks that may leave ahead of `instruction`, and says whether it may follow them."""
-        lone = len(self._ticks) == 1
-        settled = [len(buffer.rows) if lone else buffer.settled(self._patience) for buffer in self._ticks]
+    def _release_up_to(self, instruction: SequencedInstruction | None, merged: MergedBatch) -> bool:
+        """Releases the ticks that come before `instruction`, and returns whether the instruction is now due."""
+        one_partition = len(self._ticks) == 1
+        settled = [len(buffer.rows) if one_partition else buffer.settled(self._patience) for buffer in self._ticks]
         horizon = self._horizon(settled)
-        counts = np.array(settled) if lone else np.minimum(settled, self._counts(horizon))
+        counts = np.array(settled) if one_partition else np.minimum(settled, self._counts(horizon))
         due = False
         if instruction:
             counts = np.minimum(counts, self._counts((instruction.due, _ALL)))
@@ -115,36 +116,36 @@ class Merger:
             if (barrier := self._barrier(instruction.after)) is not None:
                 counts = np.minimum(counts, barrier)
                 due = due or counts.tolist() == barrier
-        self._take(counts.tolist(), release)
+        self._take(counts.tolist(), merged)
         return due
 
-    def _counts(self, cut: Watermark) -> list[int]:
-        time, last = cut
+    def _counts(self, watermark: Watermark) -> list[int]:
+        time, last = watermark
         return [
             int(buffer.keys.searchsorted(time, "right" if i <= last else "left"))
             for i, buffer in enumerate(self._ticks)
         ]
 
     def _horizon(self, settled: list[int]) -> Watermark:
-        """The point that no partition is expected to put a tick before."""
-        cuts = []
+        """Returns the point in the merged order before which no partition is expected to deliver another tick."""
+        watermarks = []
         for number, buffer in enumerate(self._ticks):
-            cut = (buffer.watermark(settled[number]), number)
+            watermark = (buffer.watermark(settled[number]), number)
             if buffer.quiet_for(self._patience):
-                cut = max(cut, (self._latest_arrived_by(buffer.complete - self._patience), _ALL))
+                watermark = max(watermark, (self._latest_arrived_by(buffer.complete - self._patience), _ALL))
             if buffer.quiet_for(self._idle_after) and buffer.complete >= self._now - _FRESH:
-                cut = max(cut, (self._live_until(), _ALL))
-            cuts.append(cut)
-        return min(cuts)
+                watermark = max(watermark, (self._live_until(), _ALL))
+            watermarks.append(watermark)
+        return min(watermarks)
 
-    def _latest_arrived_by(self, moment: float) -> int:
+    def _latest_arrived_by(self, wall_time: float) -> int:
         counts = [
-            (buffer, int(buffer.arrived.searchsorted(moment, "right"))) for buffer in self._ticks if len(buffer.rows)
+            (buffer, int(buffer.arrived.searchsorted(wall_time, "right"))) for buffer in self._ticks if len(buffer.rows)
         ]
         return max((int(buffer.keys[count - 1]) for buffer, count in counts if count), default=MIN_TIME)
 
     def _live_until(self) -> int:
-        """How far a live feed may go without waiting for quiet partitions: to the close of the present bar."""
+        """Returns how far live ticks may go without waiting for quiet partitions, which is the current bar's close."""
         heads = [(int(buffer.keys[0]), buffer.arrived[0]) for buffer in self._ticks if len(buffer.rows)]
         if not heads or any(arrived - key / SECOND > self._patience for key, arrived in heads):
             return MIN_TIME
@@ -154,26 +155,30 @@ class Merger:
         return self._close[1]
 
     def _barrier(self, after: list[int]) -> list[int] | None:
-        """The ticks up to the last that was on the topic before an instruction. None while some are on their way."""
+        """Counts, for each partition, the ticks to release before an instruction posted at the offsets `after`.
+
+        That is all ticks, in merged order, up to the last one that was on the topic before the instruction. Returns
+        None while some of them have not arrived.
+        """
         pairs = list(zip(self._ticks, after, strict=False))
         if any(buffer.received < (offset, 0) for buffer, offset in pairs):
             return None
         before = [int(buffer.rows["offset"].searchsorted(offset)) for buffer, offset in pairs]
-        cuts = [(int(self._ticks[i].keys[count - 1]), i) for i, count in enumerate(before) if count]
-        if not cuts:
+        watermarks = [(int(self._ticks[i].keys[count - 1]), i) for i, count in enumerate(before) if count]
+        if not watermarks:
             return [0] * len(self._ticks)
-        counts, (_, last) = self._counts(max(cuts)), max(cuts)
+        counts, (_, last) = self._counts(max(watermarks)), max(watermarks)
         counts[last] = before[last]
         return counts
 
-    def _take(self, counts: list[int], release: MergedBatch) -> None:
+    def _take(self, counts: list[int], merged: MergedBatch) -> None:
         giving = [(buffer, count) for buffer, count in zip(self._ticks, counts, strict=True) if count]
         if not giving:
             return
         keys = np.concatenate([buffer.keys[:count] for buffer, count in giving])
         oldest = min(float(buffer.arrived[0]) for buffer, _ in giving)
-        release.arrived = min(oldest, release.arrived or oldest)
+        merged.arrived = min(oldest, merged.arrived or oldest)
         self._released = int(keys.max())
         symbols, rows = join([(buffer.symbols, buffer.take(count)) for buffer, count in giving])
         order = np.argsort(keys, kind="stable")
-        release.events.append(Ticks(symbols, rows["code"][order], rows["timestamp"][order], rows["price"][order]))
+        merged.events.append(Ticks(symbols, rows["code"][order], rows["timestamp"][order], rows["price"][order]))

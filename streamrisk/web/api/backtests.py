@@ -14,7 +14,7 @@ from streamrisk.web.http.replies import reply
 
 
 class Backtests:
-    """A record changes only at a close, so each book's scores are kept until its next one."""
+    """A book's outcomes change only at a close, so its scores are cached until the next one."""
 
     def __init__(self, backend: Backend, window: int) -> None:
         self._backend = backend

@@ -33,7 +33,7 @@ _FILTERS: dict[Log, tuple[str, ...]] = {
 async def _read_matching(
     backend: Backend, log: Log, wanted: Callable[[Row], bool], cursor: str | None, limit: int, *, newest_first: bool
 ) -> tuple[list[Row], Page]:
-    """Up to `limit` wanted rows, and the last page read, whose cursor skips no wanted row."""
+    """Returns up to `limit` matching rows, and the last page read, whose cursor skips no matching row."""
     found: list[Row] = []
     count = min(limit, _CHUNK)
     while True:
@@ -72,27 +72,27 @@ class Comments:
                 self._cursor, more = page.cursor or self._cursor, page.more
 
     def of(self, book: str) -> dict[str, list[Row]]:
-        """By the outcome's date."""
+        """Returns the book's comments, keyed by the date of the outcome."""
         return self._by_book.get(book, {})
 
 
-def _moment(text: str, name: str) -> datetime:
+def _parse_time(text: str, name: str) -> datetime:
     try:
         # An offset's "+" arrives as a space unless it was escaped.
-        moment = datetime.fromisoformat(text.replace(" ", "+") if "T" in text else text)
+        parsed = datetime.fromisoformat(text.replace(" ", "+") if "T" in text else text)
     except ValueError:
         raise InputError(f'{name} "{text}" is not a time. Write it like 2013-10-07 or 2013-10-07T13:30:00Z.') from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
 
 
 def _wanted(query: Query, time_field: str) -> Callable[[Row], bool]:
     tests = list(query.tests.items())
     if given := query.text("since"):
-        since = _moment(given, "since")
-        tests.append((time_field, lambda text: _moment(text, time_field) >= since))
+        since = _parse_time(given, "since")
+        tests.append((time_field, lambda text: _parse_time(text, time_field) >= since))
     if given := query.text("before"):
-        before = _moment(given, "before")
-        tests.append((time_field, lambda text: _moment(text, time_field) < before))
+        before = _parse_time(given, "before")
+        tests.append((time_field, lambda text: _parse_time(text, time_field) < before))
     return lambda row: all(test(row.get(name)) for name, test in tests)
 
 
@@ -122,7 +122,7 @@ class Logs:
         return reply(rows, headers=next_page(request, page.cursor) if page.more else {"X-Last-Cursor": page.cursor})
 
     async def _csv(self, request: web.Request) -> web.StreamResponse:
-        """The whole log, however long, a part at a time."""
+        """Streams the whole log in chunks, however long it is."""
         wanted = _wanted(Query(request, "since", "before", filters=_FILTERS["outcomes"]), "date")
         read = partial(_read_matching, self._backend, "outcomes", wanted, limit=_CHUNK, newest_first=False)
         rows, page = await read(None)
@@ -134,7 +134,7 @@ class Logs:
                 rows, page = await read(page.cursor)
                 await response.write(outcomes_csv(msgspec.convert(rows, list[Outcome]), header=False).encode())
         except NotReadyError:
-            # It is too late for a status, and a file that merely ends would pass for the whole log.
+            # The status has already been sent. Abort the connection, or a truncated file would look like the whole log.
             if request.transport:
                 request.transport.abort()
         return response

@@ -1,4 +1,4 @@
-"""The routes that change the monitor: ticks, and instructions that are applied once for their id."""
+"""The routes that change the monitor's state: ticks, and instructions, which are applied once for each id."""
 
 import hashlib
 import uuid
@@ -33,7 +33,7 @@ from streamrisk.web.http.replies import reply
 S = TypeVar("S", bound=msgspec.Struct)
 Kinds = tuple[type[Instruction], ...]
 
-MAX_MESSAGES = 10_000
+MAX_INSTRUCTIONS = 10_000
 
 _ROUTES: dict[str, Kinds] = {
     "trades": (Trade,),
@@ -49,7 +49,7 @@ _ROUTES: dict[str, Kinds] = {
 
 
 def convert(fields: dict[str, Any], kind: type[S]) -> S:
-    """Raises `InputError` with the fields that `kind` takes, or with the message of its own check."""
+    """On bad input, raises `InputError` with the struct's own validation message or a list of its fields."""
     try:
         return msgspec.convert(fields, kind)
     except msgspec.ValidationError as error:
@@ -70,16 +70,16 @@ def _kind_of(fields: dict[str, Any], kinds: Kinds) -> type[Instruction]:
     return by_tag[tag]
 
 
-def _message(fields: dict[str, Any], kinds: Kinds, spare_id: str | None) -> Instruction:
+def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -> Instruction:
     kind = _kind_of(fields, kinds)
     if kind is SetLimit and "limit" not in fields:
         limit = {key: fields.pop(key) for key in list(fields) if key not in (*Decision.__struct_fields__, "type")}
         fields["limit"] = limit
     if issubclass(kind, Decision):
-        # The audit log says when a person decided, which the sender may not choose.
+        # The audit log records when a person decided, and the sender may not choose that time.
         fields["timestamp"] = datetime.now(UTC)
-        spare_id = spare_id or uuid.uuid4().hex
-    given = fields.get("id", spare_id)
+        default_id = default_id or uuid.uuid4().hex
+    given = fields.get("id", default_id)
     require(
         given is not None, "id", "is missing. Give one, or an Idempotency-Key header, so that a retry counts only once."
     )
@@ -121,12 +121,14 @@ class Writes:
         key = _idempotency_key(request)
         stem = key and hashlib.sha256(f"{request.path} {key}".encode()).hexdigest()[:24]
         objects = await read_objects(request)
-        require(len(objects) <= MAX_MESSAGES, "The body", f"holds over {MAX_MESSAGES:,} messages. Send it in parts.")
-        messages = []
+        require(
+            len(objects) <= MAX_INSTRUCTIONS, "The body", f"holds over {MAX_INSTRUCTIONS:,} messages. Send it in parts."
+        )
+        instructions = []
         for number, fields in enumerate(objects, 1):
             try:
-                messages.append(_message(fields, kinds, stem and f"{stem}-{number}"))
+                instructions.append(_instruction(fields, kinds, stem and f"{stem}-{number}"))
             except InputError as error:
                 raise InputError(error.message, f"message {number}" if len(objects) > 1 else "") from None
-        await self._backend.post_instructions(messages)
-        return reply({"accepted": len(messages), "ids": [message.id for message in messages]})
+        await self._backend.post_instructions(instructions)
+        return reply({"accepted": len(instructions), "ids": [instruction.id for instruction in instructions]})

@@ -1,4 +1,4 @@
-"""Who may talk to the server: the token, and what keeps other sites' pages out."""
+"""Access control: the bearer token, and the defences against cross-site requests and DNS rebinding."""
 
 import hmac
 import os
@@ -37,7 +37,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def _split(url: str) -> tuple[str, str]:
-    """The host's name, and the name with its port. Both are empty if `url` has none."""
+    """Returns the host name, and the host name with its port. Both are empty if `url` has no host."""
     try:
         parts = urlsplit(url.lower())
     except ValueError:
@@ -46,7 +46,7 @@ def _split(url: str) -> tuple[str, str]:
 
 
 def _cannot_be_rebound(name: str) -> bool:
-    """An address, or a name that nobody can point at this server through the public DNS."""
+    """Is true for an IP address, and for a name that nobody can point at this server through the public DNS."""
     try:
         ip_address(name)
     except ValueError:
@@ -55,7 +55,7 @@ def _cannot_be_rebound(name: str) -> bool:
 
 
 class AccessControl:
-    """A token that is set is needed for every write. Without one, only a server on loopback takes writes."""
+    """If a token is set, every write needs it. Without a token, only a server on loopback accepts writes."""
 
     def __init__(self, server: ServerSettings) -> None:
         self._variable = server.token_env
@@ -83,13 +83,17 @@ class AccessControl:
             )
 
     def _check_site(self, request: web.Request) -> None:
-        """A browser says where a request comes from, and a page cannot forge that. Other clients say nothing."""
+        """Rejects cross-site requests.
+
+        A page cannot forge these browser headers, and other clients do not send them.
+        """
         site = request.headers.get("Sec-Fetch-Site")
         origin = request.headers.get("Origin") or request.headers.get("Referer")
         own = site in (None, "same-origin", "none")
         if own and origin is not None:
             name, authority = _split(origin)
-            # A proxy may have rewritten Host. Its public name then counts, but a glob does not: it spans other sites.
+            # A proxy may have rewritten Host, so an exact name in allowed_hosts is accepted too. A glob is not, because
+            # it may match other sites.
             own = authority == request.headers.get("Host", "?").lower() or name in self._allowed
         if not own:
             raise RefusedError(

@@ -22,7 +22,7 @@ def _check_size(size: int, most: int) -> None:
 
 
 def _inflate(body: bytes, encoding: str, most: int) -> bytes:
-    """At most `most` bytes of it, however far it would expand."""
+    """Decompresses at most `most` bytes, however far the body would expand."""
     try:
         if encoding == "gzip":
             return gzip.GzipFile(fileobj=io.BytesIO(body)).read(most)
@@ -64,7 +64,7 @@ def _decode(body: bytes) -> Any:
 
 
 async def read_objects(request: web.Request) -> list[dict[str, Any]]:
-    """One JSON object, an array of them, or JSON lines. An empty body is one empty object."""
+    """Accepts one JSON object, an array of them, or JSON lines. An empty body counts as one empty object."""
     body = (await read_body(request, MAX_JSON_BODY)).removeprefix(codecs.BOM_UTF8).strip()
     too_deep = InputError(f"The body is nested more than {MAX_NESTING} deep. Send an object, or an array of objects.")
     try:

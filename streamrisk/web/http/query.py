@@ -1,4 +1,4 @@
-"""A request's query parameters. One that a route does not know is refused: a mistyped filter must not look applied."""
+"""A request's query parameters. Unknown ones are rejected, so that a mistyped filter does not seem to have worked."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -56,7 +56,7 @@ def _test(name: str, texts: list[str]) -> Callable[[Any], bool]:
 
 
 class Query:
-    """`filters` name fields of the rows that the route returns. A repeated filter takes any of its values."""
+    """`filters` name fields of the rows that the route returns. A repeated filter matches any of its values."""
 
     def __init__(self, request: web.Request, *options: str, filters: Iterable[str] = ()) -> None:
         self._given = request.query
@@ -89,13 +89,16 @@ class Query:
         return int(given)
 
     def limit(self, default: int, most: int = sys.maxsize) -> int:
-        """The rows in a page. To ask for more than `most` is no error, since the cursor leads to the rest."""
+        """Returns the page size, capped at `most`.
+
+        Asking for more is not an error, since the cursor leads to the rest.
+        """
         given = self.text("limit") or str(default)
         require(_is_whole(given) and int(given) > 0, "limit", "must be a whole number above 0.")
         return min(int(given), most)
 
     def offset(self) -> int:
-        """The cursor of a list of present figures: how many of its rows have been read."""
+        """Parses the cursor of a list of current figures, which is the number of rows already read."""
         given = self.text("cursor") or "0"
         require(_is_whole(given), "cursor", "is not one that this monitor gave. Use the one from the last reply.")
         return int(given)

@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 
 class RefusedError(Exception):
-    """A request that is turned away with a status other than 400."""
+    """A request that is rejected with a status other than 400."""
 
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(message)
@@ -29,7 +29,7 @@ def reply(content: object, status: int = 200, headers: Mapping[str, str] | None 
 
 
 def next_page(request: web.Request, cursor: str) -> dict[str, str]:
-    """The headers of a list that goes on."""
+    """Returns the headers that point to the next page of a list."""
     return {"X-Next-Cursor": cursor, "Link": f'<{request.rel_url.update_query(cursor=cursor)}>; rel="next"'}
 
 

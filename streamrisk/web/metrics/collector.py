@@ -19,7 +19,7 @@ from streamrisk.web.metrics.scores import Scores
 
 
 class _Collector:
-    """Of families that come from one moment, so that the figures of a scrape agree with each other."""
+    """Serves metric families that were all built from the same snapshots, so the figures in a scrape agree."""
 
     def __init__(self, *parts: Iterable[Metric]) -> None:
         self._parts = parts
@@ -46,7 +46,7 @@ class Metrics:
         self._backtests: tuple[object, bytes] = None, b""  # the rows, and their text
 
     async def render(self) -> tuple[bytes, str]:
-        """The body and its content type."""
+        """Returns the response body and its content type."""
         await self._scores.refresh()
         owned, health = dict(self._backend.owned()), self._backend.health()
         backtests = await self._backtests_of(owned)
@@ -57,7 +57,7 @@ class Metrics:
         await self._scores.close()
 
     async def _backtests_of(self, owned: Mapping[int, Snapshot]) -> bytes:
-        """They are over half of a scrape, and change only at a close."""
+        """Caches the text of the backtest metrics, which are over half of a scrape and change only at a close."""
         rows = [row for snapshot in owned.values() for row in snapshot.zones], self._scores.rows(owned)
         if rows != self._backtests[0]:
             self._backtests = rows, await _exposition(backtest_families(*rows))

@@ -1,4 +1,4 @@
-"""Rows of results as Prometheus' metric families."""
+"""Turns rows of results into Prometheus metric families."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
@@ -13,9 +13,10 @@ Columns = Mapping[str, tuple[str, Callable[[Row], float | None]]]
 def families(
     rows: Iterable[Row], labels: Callable[[Row], Mapping[str, object]], columns: Columns[Row]
 ) -> Iterator[Metric]:
-    """A family for each column, which is a name with its help and its figure.
+    """Yields a family for each column. `columns` maps a metric's name to its help text and a function of a row.
 
-    A figure of None gives no sample, never a zero, and a label of None is left out. Names that end in `_total` count.
+    A value of None gives no sample, never a zero, and a label of None is left out. A name that ends in `_total` is a
+    counter, and any other is a gauge.
     """
     labelled = [({key: str(text) for key, text in labels(row).items() if text is not None}, row) for row in rows]
     for column, (explanation, figure) in columns.items():
@@ -28,14 +29,14 @@ def families(
 
 
 def fields(*names: str) -> Callable[[object], dict[str, object]]:
-    """Labels that are a row's own fields."""
+    """Returns a function that takes the labels from the row's fields of these names."""
     return lambda row: {name: getattr(row, name) for name in names}
 
 
 def tally(
     name: str, explanation: str, labels: Sequence[str], counts: Iterable[tuple[Sequence[object], float]]
 ) -> Iterator[Metric]:
-    """One family, from pairs of label values and a figure."""
+    """Builds one family from pairs of label values and a figure."""
     return families(
         counts, lambda pair: dict(zip(labels, pair[0], strict=True)), {name: (explanation, lambda pair: pair[1])}
     )

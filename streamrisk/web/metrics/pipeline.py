@@ -47,9 +47,9 @@ _WORKER_COLUMNS: Columns[Health] = {
 
 
 def shard_families(snapshots: Mapping[int, Snapshot]) -> Iterator[Metric]:
-    """Shards see the same feed, so their counts are compared and never added."""
+    """Every shard sees the same feed, so compare their counts and never add them up."""
     yield from families(snapshots.items(), lambda shard: {"shard": shard[0]}, _SHARD_COLUMNS)
-    # Every reason is there from the start, since Prometheus sees no increase in a counter's first value.
+    # Every reason is exported from zero, because Prometheus sees no increase in a counter's first sample.
     rejected = (
         ((shard, reason), snapshot.rejected.get(reason, 0))
         for shard, snapshot in snapshots.items()

@@ -82,10 +82,10 @@ def risk_families(snapshots: Collection[Snapshot]) -> Iterator[Metric]:
     yield from _unavailable("stress", stress, _STRESS)
     yield from families((row for snapshot in snapshots for row in snapshot.books), fields("book"), _BOOK_COLUMNS)
     contributions = (
-        ((row.book, row.method, row.confidence, share.symbol), share.amount)
+        ((row.book, row.method, row.confidence, contributor.symbol), contributor.amount)
         for snapshot in snapshots
         for row in snapshot.contributors
-        for share in row.top
+        for contributor in row.top
     )
     yield from tally(
         "es_contribution", "The part in ES of the largest contributors.", (*_MODEL, "symbol"), contributions

@@ -12,12 +12,15 @@ from streamrisk.web.backend import Backend, NotReadyError
 
 log = logging.getLogger(__name__)
 
-# Seconds that the scrape which notices a close gives the scoring. A small firm's is done by then.
+# Seconds that the first scrape after a close waits for the scoring. That is enough for a small portfolio.
 _PATIENCE = 0.2
 
 
 class Scores:
-    """Each owned shard's latest scores. After a close, those of the close before stand until the new ones are ready."""
+    """Holds each owned shard's latest scores.
+
+    After a close, the previous scores are served until new ones are ready.
+    """
 
     def __init__(self, backend: Backend, window: int) -> None:
         self._backend = backend

@@ -5,7 +5,7 @@ from importlib.resources import files
 
 from aiohttp import web
 
-# Not left to the system's table: a browser refuses a module that it calls plain text.
+# The system's MIME table may call JavaScript plain text, and a browser would then refuse the module.
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -14,7 +14,7 @@ async def _send(body: bytes, content_type: str, _: web.Request) -> web.Response:
 
 
 def asset_routes() -> list[web.RouteDef]:
-    """A route for each file, so that no request names a path on the disk."""
+    """Returns a fixed route for each file, so that no request can name a path on the disk."""
     routes = []
     for file in (files("streamrisk.web.page") / "static").iterdir():
         if content_type := _TYPES.get(file.name.rpartition(".")[2]):

@@ -1,4 +1,4 @@
-"""What the page shows of the selected book and no snapshot holds. It is fetched when a push brings new figures."""
+"""The selected book's details that are not in a snapshot. The page fetches them when new figures are pushed."""
 
 from functools import partial
 

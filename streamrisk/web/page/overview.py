@@ -21,7 +21,7 @@ from streamrisk.report.book_summary import (
 from streamrisk.web.backend import Backend
 
 _ALERTS_OF_A_KIND = 40
-# Rows in each read, going back through the log until a known alert is met.
+# The sizes of successive reads, going back through the log until a known alert is found.
 _ALERTS_READ = (20, 200, *[2_000] * 10)
 _URGENT_LIMITS = 60
 _SYMBOLS_NAMED = 12
@@ -29,13 +29,13 @@ _decode_alert = msgspec.json.Decoder(Alert).decode
 
 
 class RecentAlerts:
-    """The latest alerts of each kind, so that a close's many exceptions cannot crowd out a breach."""
+    """Keeps the latest alerts of each kind, so that the many exceptions at a close cannot crowd out a breach."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self.newest_first: list[Alert] = []
 
-    async def catch_up(self, basis: tuple[str, float]) -> None:
+    async def catch_up(self, main_model: tuple[str, float]) -> None:
         known = {alert.id for alert in self.newest_first}
         fresh: list[Alert] = []
         cursor = None
@@ -49,7 +49,7 @@ class RecentAlerts:
         merged = {alert.id: alert for alert in (*fresh, *self.newest_first)}
         self.newest_first = []
         for alert in merged.values():
-            kind = type(alert), is_main(alert, basis)
+            kind = type(alert), is_main(alert, main_model)
             kept[kind] += 1
             if kept[kind] <= _ALERTS_OF_A_KIND:
                 self.newest_first.append(alert)
@@ -68,8 +68,10 @@ def _shown_book(book: BookSummary) -> dict[str, object]:
     return {"book": book.book, "state": book.state, "stale": book.stale, "var": book.var, "limit": limit}
 
 
-def _shown_alert(alert: Alert, raised: dict[str | None, LimitStatus], basis: tuple[str, float]) -> dict[str, object]:
-    shown: dict[str, object] = msgspec.to_builtins(alert) | {"main": is_main(alert, basis)}
+def _shown_alert(
+    alert: Alert, raised: dict[str | None, LimitStatus], main_model: tuple[str, float]
+) -> dict[str, object]:
+    shown: dict[str, object] = msgspec.to_builtins(alert) | {"main": is_main(alert, main_model)}
     if isinstance(alert, LimitAlert):
         limit = raised.get(alert.id)
         shown |= {"name": limit_name(alert), "status": limit and shown_limit(limit)}
@@ -81,8 +83,8 @@ def _symbols(groups: Sequence[tuple[str, ...]]) -> dict[str, object]:
     return {"count": len(symbols), "first": symbols[:_SYMBOLS_NAMED]}
 
 
-def board(snapshots: Sequence[Snapshot], alerts: Sequence[Alert]) -> dict[str, object]:
-    """Its size grows with the number of books alone. `snapshots` may not be empty."""
+def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert]) -> dict[str, object]:
+    """Builds the "board" event, whose size grows only with the number of books. `snapshots` must not be empty."""
     slowest = min(snapshots, key=lambda snapshot: snapshot.clock or "")
     limits = sorted((limit for snapshot in snapshots for limit in snapshot.limits), key=limit_urgency)
     raised = {limit.alert: limit for limit in limits if limit.state != "ok"}

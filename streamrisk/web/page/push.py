@@ -1,4 +1,4 @@
-"""Server-sent events for the page. One task builds the board, and each viewer gets the newest that it can take."""
+"""Server-sent events for the page. One task builds the overview, and a slow viewer skips to the newest one."""
 
 import asyncio
 import logging
@@ -15,19 +15,19 @@ from streamrisk.model.times import SECOND, duration
 from streamrisk.report.book_summary import headline
 from streamrisk.web.backend import Backend, NotReadyError
 from streamrisk.web.http.replies import RefusedError
-from streamrisk.web.page.overview import RecentAlerts, board
+from streamrisk.web.page.overview import RecentAlerts, overview
 from streamrisk.web.page.selection import Selection
 from streamrisk.web.page.var_history import VarHistory
 
 logger = logging.getLogger(__name__)
 
 MAX_VIEWERS = 200
-# In seconds. The page calls the connection lost when it has missed several pulses.
-_PULSE = 2.0
-_SHORTEST_REST = 0.3
+# These are in seconds. The page reports a lost connection when it has missed several heartbeats.
+_HEARTBEAT = 2.0
+_SHORTEST_PAUSE = 0.3
 _OVERDUE = 15.0
-# Resting this many times as long as a board took keeps a large firm's page from slowing the ticks.
-_REST_FACTOR = 5
+# Pausing for this many times as long as a refresh took keeps a large firm's page from slowing the ticks.
+_PAUSE_FACTOR = 5
 
 
 def _event(name: str, content: object) -> bytes:
@@ -35,14 +35,15 @@ def _event(name: str, content: object) -> bytes:
 
 
 class Push:
-    """The events are "board", the selected "book", and a "pulse" that says whether to trust them.
+    """Sends three events: "board" (the overview), "book" (the selected book) and "pulse" (a heartbeat).
 
-    The first two are made of the same snapshots, so that one figure never has two values on the screen.
+    The heartbeat says whether the figures can be trusted. The other two are built from the same snapshots, so that one
+    figure never has two values on the screen.
     """
 
     def __init__(self, backend: Backend, settings: Settings, banner: str) -> None:
         self._backend = backend
-        self._trail = VarHistory()
+        self._var_history = VarHistory()
         self._banner = banner
         self._stale_after = duration(settings.feed.stale_after) / SECOND
         self._alerts = RecentAlerts(backend)
@@ -50,9 +51,9 @@ class Push:
         self._joined = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
         self._snapshots: Sequence[Snapshot] = ()
-        self._board = b""
+        self._overview = b""
         self._books: dict[Selection, bytes] = {}
-        self._trouble = ""
+        self._problem = ""
         self._ticks = 0
         self._refreshed = self._last_tick = monotonic()
 
@@ -82,8 +83,8 @@ class Push:
                 started = monotonic()
                 await self._try_refresh()
                 self._wake_viewers()
-                await asyncio.sleep(max(_SHORTEST_REST, min(_OVERDUE / 3, _REST_FACTOR * (monotonic() - started))))
-                await asyncio.wait(wakers, timeout=_PULSE, return_when=asyncio.FIRST_COMPLETED)
+                await asyncio.sleep(max(_SHORTEST_PAUSE, min(_OVERDUE / 3, _PAUSE_FACTOR * (monotonic() - started))))
+                await asyncio.wait(wakers, timeout=_HEARTBEAT, return_when=asyncio.FIRST_COMPLETED)
             finally:
                 for waker in wakers:
                     waker.cancel()
@@ -95,14 +96,14 @@ class Push:
     async def _try_refresh(self) -> None:
         try:
             await self._refresh()
-            self._trouble = ""
+            self._problem = ""
         except NotReadyError as error:
-            self._trouble = str(error)
+            self._problem = str(error)
         except Exception:
-            # The page is no reason to stop the monitor, but it must not pass old figures off as live.
-            if not self._trouble:
+            # A failure here must not stop the monitor, but the page must not show old figures as live.
+            if not self._problem:
                 logger.exception("The live page could not be updated")
-            self._trouble = "The page's figures could not be built. The monitor's log has the details."
+            self._problem = "The page's figures could not be built. The monitor's log has the details."
 
     async def _refresh(self) -> None:
         snapshots = await self._backend.snapshots(fresh=False)
@@ -111,23 +112,23 @@ class Push:
         ticks = sum(snapshot.ticks for snapshot in snapshots)
         if ticks != self._ticks:
             self._ticks, self._last_tick = ticks, monotonic()
-        self._trail.add(snapshots, monotonic())
+        self._var_history.add(snapshots, monotonic())
         if self._viewers:
             await self._alerts.catch_up(headline(snapshots))
-            self._board = _event("board", board(snapshots, self._alerts.newest_first))
+            self._overview = _event("board", overview(snapshots, self._alerts.newest_first))
         self._snapshots, self._books, self._refreshed = snapshots, {}, monotonic()
 
     def _figures(self, selection: Selection) -> bytes:
-        if not (self._board and selection.book):
-            return self._board
+        if not (self._overview and selection.book):
+            return self._overview
         if selection not in self._books:
-            self._books[selection] = _event("book", selection.figures(self._snapshots, self._trail))
-        return self._board + self._books[selection]
+            self._books[selection] = _event("book", selection.figures(self._snapshots, self._var_history))
+        return self._overview + self._books[selection]
 
-    def _pulse(self) -> bytes:
+    def _heartbeat(self) -> bytes:
         now = monotonic()
         overdue = "The figures have not been refreshed for a while." if now - self._refreshed > _OVERDUE else ""
-        problems = dict.fromkeys(filter(None, [*self._backend.health().problems, self._trouble or overdue]))
+        problems = dict.fromkeys(filter(None, [*self._backend.health().problems, self._problem or overdue]))
         quiet = now - self._last_tick
         content = {"problems": list(problems), "quiet": quiet, "silent": 0 < self._stale_after < quiet}
         return _event("pulse", content | {"banner": self._banner})
@@ -138,23 +139,23 @@ class Push:
             raise RefusedError(503, f"{MAX_VIEWERS} pages are open on this worker. Close one, or use another worker.")
         # The second header keeps nginx from holding events back.
         response = web.StreamResponse(headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
-        news, sent = asyncio.Event(), b""
+        updated, sent = asyncio.Event(), b""
         if not self._viewers:
-            self._board = b""  # it was not kept up while nobody watched
-        self._viewers.add(news)
+            self._overview = b""  # it was not refreshed while there were no viewers
+        self._viewers.add(updated)
         self._joined.set()
         try:
             await response.prepare(request)
             while self._task:
-                news.clear()
+                updated.clear()
                 figures = self._figures(selection)
-                await response.write((b"" if figures == sent else figures) + self._pulse())
+                await response.write((b"" if figures == sent else figures) + self._heartbeat())
                 sent = figures
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(_PULSE):
-                        await news.wait()
+                    async with asyncio.timeout(_HEARTBEAT):
+                        await updated.wait()
         except ConnectionError:
             pass  # the viewer has left
         finally:
-            self._viewers.discard(news)
+            self._viewers.discard(updated)
         return response

@@ -22,8 +22,11 @@ class Selection(NamedTuple):
         query = Query(request, *cls._fields)
         return cls(query.text("book") or "", query.text("method") or "", query.confidence() or 0.99)
 
-    def figures(self, snapshots: Sequence[Snapshot], trail: VarHistory) -> dict[str, object] | None:
-        """None if there is no such book. A method or level that is not reported gives way to the nearest that is."""
+    def figures(self, snapshots: Sequence[Snapshot], var_history: VarHistory) -> dict[str, object] | None:
+        """Returns None for an unknown book.
+
+        A method or confidence that is not reported falls back to the nearest one.
+        """
         for snapshot in snapshots:
             if risk := [row for row in snapshot.risk if row.book == self.book]:
                 chosen = min(risk, key=lambda row: (row.method != self.method, abs(row.confidence - self.confidence)))
@@ -35,6 +38,6 @@ class Selection(NamedTuple):
                     "limits": [shown_limit(limit) for limit in limits],
                     "stress": [row for row in snapshot.stress if row.book == self.book],
                     "zones": [row for row in snapshot.zones if row.book == self.book],
-                    "trail": trail.of(self.book, chosen.method, chosen.confidence),
+                    "trail": var_history.of(self.book, chosen.method, chosen.confidence),
                 }
         return None

@@ -1,4 +1,4 @@
-"""VaR through the last hours, for the page's chart. It is kept in memory, and is no part of the record."""
+"""The last hours of VaR, for the page's chart. It is kept in memory only, and is never stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,18 +21,18 @@ _LONGEST_STEP = 64.0
 @dataclass(frozen=True)
 class _Point:
     clock: str
-    places: dict[Key, int]  # shared between points for as long as the books stay the same
+    indexes: dict[Key, int]  # shared between points for as long as the books stay the same
     values: NDArray[np.float32]
 
-    def then(self, later: "_Point") -> "_Point":
-        """One point for both. It keeps the higher figures, so that thinning the trail hides no peak."""
-        if later.places is not self.places:
+    def merged_with(self, later: "_Point") -> "_Point":
+        """Merges two points. It keeps the higher figures, so that downsampling hides no peak."""
+        if later.indexes is not self.indexes:
             return later
-        return _Point(later.clock, later.places, np.fmax(self.values, later.values))
+        return _Point(later.clock, later.indexes, np.fmax(self.values, later.values))
 
     def value(self, key: Key) -> float | None:
-        place = self.places.get(key)
-        return None if place is None or np.isnan(self.values[place]) else float(self.values[place])
+        index = self.indexes.get(key)
+        return None if index is None or np.isnan(self.values[index]) else float(self.values[index])
 
 
 def _figures(snapshots: Sequence[Snapshot]) -> dict[Key, float | None]:
@@ -46,7 +46,7 @@ def _figures(snapshots: Sequence[Snapshot]) -> dict[Key, float | None]:
 
 
 class VarHistory:
-    """A bounded number of points. When it is full each point comes to stand for twice as long, up to a minute."""
+    """Holds a bounded number of points. When it is full, the interval between points doubles, up to about a minute."""
 
     def __init__(self) -> None:
         self._points: list[_Point] = []
@@ -55,21 +55,21 @@ class VarHistory:
         self._next_point = 0.0
 
     def add(self, snapshots: Sequence[Snapshot], now: float) -> None:
-        """`now` is in seconds, on any steady clock. Figures that have not moved add nothing."""
+        """`now` is in seconds, on any monotonic clock. No point is added if the figures have not changed."""
         clock = max((snapshot.clock or "" for snapshot in snapshots), default="")
         figures, newest = _figures(snapshots), self._newest
         if not clock or not figures:
             return
         values = np.array(list(figures.values()), np.float32)
-        if newest and list(newest.places) == list(figures):
+        if newest and list(newest.indexes) == list(figures):
             if np.array_equal(newest.values, values, equal_nan=True):
                 return
-            places = newest.places
+            indexes = newest.indexes
         else:
-            places = {key: place for place, key in enumerate(figures)}
-        self._newest = point = _Point(clock, places, values)
+            indexes = {key: index for index, key in enumerate(figures)}
+        self._newest = point = _Point(clock, indexes, values)
         if self._points and now < self._next_point:
-            self._points[-1] = self._points[-1].then(point)
+            self._points[-1] = self._points[-1].merged_with(point)
             return
         if len(self._points) >= min(_MOST_POINTS, max(16, _MOST_CELLS // len(values))):
             self._make_room()
@@ -82,11 +82,11 @@ class VarHistory:
             del points[0]
         else:
             odd = len(points) % 2
-            self._points = points[:odd] + list(map(_Point.then, points[odd::2], points[odd + 1 :: 2]))
+            self._points = points[:odd] + list(map(_Point.merged_with, points[odd::2], points[odd + 1 :: 2]))
             self._step *= 2
 
     def of(self, book: str, method: str, confidence: float) -> dict[str, list[str] | list[float | None]]:
-        """Columns `clock`, `var` and `limit`, oldest first."""
+        """Returns the columns `clock`, `var` and `limit`, oldest first."""
         return {
             "clock": [point.clock for point in self._points],
             **{line: [point.value((line, book, method, confidence)) for point in self._points] for line in _LINES},

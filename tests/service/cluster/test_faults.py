@@ -67,7 +67,7 @@ def test_redis_goes_away_and_returns_whole_behind_and_empty(market, cluster):
     redis.kill()
     earlier = shutil.copytree(redis.folder, market.folder / "earlier")
     cluster.produce(2, 5)
-    worker.wait_until(lambda: not worker.is_ready, "the worker notices that Redis is away")
+    worker.wait_until(lambda: not worker.is_ready, "the worker notices that Redis is unreachable")
     redis.start()
     cluster.produce(5)
     market.assert_undisturbed(worker)

@@ -142,7 +142,7 @@ def test_probes_status_and_metrics_answer(untouched):
 
 
 def test_a_monitor_that_is_not_ready_is_alive_and_asks_for_a_retry(monitor):
-    monitor.runtime.health_tracker.expect("test", "The disk is full.")
+    monitor.backend.health_tracker.expect("test", "The disk is full.")
     assert monitor.ask("GET", "/healthz").status == 200
     assert monitor.ask("GET", "/readyz").status == 503
     answer = monitor.ask("POST", "ticks", tick(101))

@@ -128,7 +128,7 @@ def test_stale_prices_and_a_monitor_that_is_not_ready_are_said_in_words(visit, m
     expect(page.locator("#alarms")).to_contain_text("1 stale price: BBB")
     expect(page.locator("#book-notice")).to_contain_text("Stale")
     expect(page.locator(".book", has_text="Stale")).to_have_count(2)
-    monitor.runtime.health_tracker.expect("test", "The disk is full.")
+    monitor.backend.health_tracker.expect("test", "The disk is full.")
     expect(page.locator("#alarms")).to_contain_text("The disk is full.")
     expect(page.locator("main")).to_have_css("filter", "grayscale(1)")
 
