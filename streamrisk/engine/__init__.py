@@ -1,1 +1,1 @@
-"""The deterministic monitor: events in; snapshots, alerts and outcomes out."""
+"""The deterministic engine, which turns events into snapshots, alerts and outcomes."""

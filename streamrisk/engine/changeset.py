@@ -11,8 +11,8 @@ from streamrisk.model.events import BaseInstruction, Decision
 from streamrisk.model.records import AuditEntry, DataAlert, DataProblem, DeadLetter, LogRecord, Writes
 from streamrisk.model.times import iso
 
-_DEAD_LETTERS_A_DRAIN = 1000
-_PAYLOAD_SHOWN = 4000
+_DEAD_LETTERS_PER_DRAIN = 1000
+_MAX_PAYLOAD = 4000
 
 
 class Changes(NamedTuple):
@@ -21,14 +21,14 @@ class Changes(NamedTuple):
 
 
 def alert_id(*facts: object) -> str:
-    """The same wherever and whenever the same alert is raised."""
+    """Hashes the facts, so that an alert gets the same id on any worker and after any restart."""
     return hashlib.blake2b(repr(facts).encode(), digest_size=10).hexdigest()
 
 
 class ChangeSet:
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
-        self.dead_letter_room = _DEAD_LETTERS_A_DRAIN
+        self.dead_letters_left = _DEAD_LETTERS_PER_DRAIN
         self._pending = Changes([], {})
 
     def add(self, record: LogRecord) -> None:
@@ -38,15 +38,18 @@ class ChangeSet:
         self._pending.writes.setdefault(section, {})[field] = value
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
-        """`counts` may cover more than the `letters`. A refused instruction is logged even when there is no room."""
+        """Logs dead letters, up to a cap per drain, and counts them by reason.
+
+        `counts` may cover more rejections than `letters`. A rejected instruction is logged even past the cap.
+        """
         self.rejected.update([letter.reason for letter in letters] if counts is None else counts)
         for letter in letters:
-            if self.dead_letter_room > 0 or letter.reason == "refused":
+            if self.dead_letters_left > 0 or letter.reason == "refused":
                 self.add(letter)
-                self.dead_letter_room -= 1
+                self.dead_letters_left -= 1
 
     def refuse(self, message: BaseInstruction, why: str) -> None:
-        payload = json.encode(message).decode()[:_PAYLOAD_SHOWN]
+        payload = json.encode(message).decode()[:_MAX_PAYLOAD]
         self.set_aside([DeadLetter(reason="refused", detail=why, payload=payload, id=message.id)])
 
     def data_alert(
@@ -74,22 +77,29 @@ class ChangeSet:
         self.add(AuditEntry(timestamp=iso(at), action=action, detail=detail, book=book, rule=rule, cause_id=cause))
 
     def decision(
-        self, made: Decision, now: int, detail: str, *, book: str | None, rule: str | None, subject: str | None = None
+        self,
+        decision: Decision,
+        now: int,
+        detail: str,
+        *,
+        book: str | None,
+        rule: str | None,
+        subject: str | None = None,
     ) -> None:
         self.add(
             AuditEntry(
-                timestamp=iso(made.time_or(now)),
-                action=made.tag,
+                timestamp=iso(decision.time_or(now)),
+                action=decision.tag,
                 detail=detail,
                 book=book,
                 rule=rule,
                 subject=subject,
-                cause_id=made.id,
-                user=made.user,
-                comment=made.comment,
+                cause_id=decision.id,
+                user=decision.user,
+                comment=decision.comment,
             )
         )
 
     def drain(self) -> Changes:
-        drained, self._pending, self.dead_letter_room = self._pending, Changes([], {}), _DEAD_LETTERS_A_DRAIN
+        drained, self._pending, self.dead_letters_left = self._pending, Changes([], {}), _DEAD_LETTERS_PER_DRAIN
         return drained

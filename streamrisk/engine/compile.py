@@ -27,7 +27,7 @@ class _Once(event.Listener):  # type: ignore[misc]
             notify()
 
     def on_end(self, _: Any) -> None:
-        """Numba asks for it."""
+        """Does nothing, but numba's listener interface requires it."""
 
 
 def announcing(on_compile: Callable[[], None]) -> Any:
@@ -36,7 +36,7 @@ def announcing(on_compile: Callable[[], None]) -> Any:
 
 
 def warm(on_compile: Callable[[], None] = lambda: None) -> None:
-    """Takes a small monitor through a tick, a breach and a close."""
+    """Loads or compiles the kernels by running a small engine through a tick, a breach and a close."""
     closes = np.arange(1, 31) * DAY
     history = History(closes, ("A",), 100 + np.cos(np.arange(30.0))[:, None])
     risk = RiskSettings(window=20, confidence=(0.9,), simulations=100)

@@ -20,14 +20,14 @@ from streamrisk.risk.scenarios.methods import METHODS
 from streamrisk.risk.scenarios.scenario_set import RiskModel
 from streamrisk.risk.scenarios.shocks import factor_shocks
 
-# option -> its strike in the instruments file, and the ratio by which splits have divided that
+# Maps an option to its strike in the instruments file and the ratio by which splits have divided that strike.
 Splits = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class EngineContext:
     settings: Settings
-    risk: RiskSettings  # with all that limits need
+    risk: RiskSettings  # includes every method and confidence level that a limit needs
     calendar: Calendar
     reference: ReferenceData
     history: FilledHistory
@@ -48,13 +48,13 @@ class EngineContext:
         )
 
     def prices_only(self, symbols: Iterable[str], market: Market) -> Valuation:
-        """Units of these instruments, with no books and no scenarios."""
+        """Values one unit of each of these instruments, without books or scenarios."""
         layout = self.layout(sorted(symbols), market)
         risk_model = RiskModel(layout, factor_shocks(market.window[:0], market.columns, layout), {}, exclude=False)
         return Valuation(risk_model, BookTree.of({}, {}), market)
 
     def quantities(self, positions: Sequence[Position], market: Market) -> dict[str, dict[str, float]]:
-        """By book and symbol. A value or weight is that of the market value, or of a margined position's exposure."""
+        """Quantities by book and symbol. A value or weight means market value, or exposure for a margined position."""
         sized = self.prices_only({row.symbol for row in positions if row.quantity is None}, market)
         parts: dict[str, dict[str, list[float]]] = {}
         for row in positions:
@@ -72,7 +72,7 @@ class EngineContext:
         return {book: {symbol: math.fsum(each) for symbol, each in held.items()} for book, held in parts.items()}
 
     def after_splits(self, setup: Setup, splits: Splits) -> "EngineContext":
-        """An option whose strike has since been changed in the file is taken as it is written there."""
+        """A copy with strikes adjusted for `splits`. A strike that was edited in the file since is not adjusted."""
         strikes = {row.symbol: row.strike for row in setup.instruments}
         ratios = {option: ratio for option, (strike, ratio) in splits.items() if strikes.get(option) == strike}
         return replace(

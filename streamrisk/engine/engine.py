@@ -1,4 +1,4 @@
-"""The engine: events in; records, state to store, and views out."""
+"""The engine, which applies events and produces log records, state to store, and views."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import assert_never
@@ -31,7 +31,7 @@ from streamrisk.model.setup import Setup
 
 
 class Engine:
-    """It is deterministic: its records depend on the order of events, and not on their batching or on restarts.
+    """The engine is deterministic: its records depend on the order of events, but not on batching or restarts.
 
     `stored` is all that earlier drains wrote. `owns` says which top-level books belong to this shard, and is None if
     there is no other shard. Without `use_bounds`, every limit's figure is computed after every tick, which is slower
@@ -108,12 +108,12 @@ class Engine:
         state.refresh(valuation, cause)
 
     def _concerns(self, instruction: Instruction) -> bool:
-        """Whether it is new, and for this shard."""
+        """Whether the instruction is meant for this shard and has not been seen before."""
         book = getattr(instruction, "book", None)
         return (book is None or self.state.owns(book)) and instruction not in self._seen
 
     def refusal(self, instruction: Instruction) -> str | None:
-        """Why `apply` would reject the instruction. It is None for a repeat too, and for another shard's."""
+        """Why `apply` would reject the instruction, or None. It is also None for a repeat, or for another shard's."""
         return HANDLERS[type(instruction)].check(self.state, instruction) if self._concerns(instruction) else None
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
@@ -121,7 +121,7 @@ class Engine:
         self._changes.set_aside(letters, counts)
 
     def drain(self) -> Changes:
-        """All that has happened since the last drain. Store it atomically."""
+        """Returns the records and state writes since the last drain. The caller must store them atomically."""
         self.state.portfolio.save()
         self.state.sequencer.save()
         return self._changes.drain()
@@ -151,7 +151,7 @@ class Engine:
 
 
 def _checked(ticks: Ticks) -> Ticks:
-    """In the one layout that the kernels are compiled for. They check no index themselves."""
+    """Converts the columns to the layout that the kernels are compiled for, and checks the indices, as they do not."""
     codes = np.require(ticks.codes, np.int32, ("C", "A", "W"))
     times = np.require(ticks.timestamps, np.int64, ("C", "A", "W"))
     prices = np.require(ticks.prices, np.float64, ("C", "A", "W"))

@@ -15,13 +15,13 @@ from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.limits import LimitState
 from streamrisk.model.records import Contributor
-from streamrisk.risk.portfolio.contributions import largest, tail_parts
+from streamrisk.risk.portfolio.contributions import largest, marginal_figures
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
 
 class LimitChecker:
-    """It is valid while the risk model, the limits and the shape of the tree stay as they were when it was built.
+    """A checker is valid only until the risk model, the limits or the shape of the book tree change.
 
     The tick filter validates a whole run of ticks before any limit sees the first, so the market's prices can be ahead
     of the tick that is being checked. The checker therefore replays the run on a working copy of them.
@@ -61,7 +61,7 @@ class LimitChecker:
             start = at + 1
 
     def check_positions(self, instruments: Sequence[int], cause: Cause) -> None:
-        """The portfolio's tree has new quantities of these instruments."""
+        """Checks the limits after the quantities of these instruments have changed in the portfolio's tree."""
         starts, table, tree = self._index.entry_starts, self._pricing.instruments, self._portfolio.tree
         for instrument in instruments:
             span = slice(starts[table["first_component"][instrument]], starts[table["end_component"][instrument]])
@@ -108,7 +108,9 @@ class LimitChecker:
         span, spec = tree.span(limit.node), MEASURES[limit.rule.measure]
         instruments, quantities = tree.instruments[span], tree.quantities[span]
         if limit.scenario_set:
-            slopes = tail_parts(valuation, limit.scenario_set, limit.confidence_index, instruments, self._pnl(place))
+            slopes = marginal_figures(
+                valuation, limit.scenario_set, limit.confidence_index, instruments, self._pnl(place)
+            )
             parts = quantities * slopes[:, ES]
         else:
             parts = parts_of(spec.figure, quantities * valuation.per_unit(spec.component)[instruments])

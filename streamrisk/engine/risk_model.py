@@ -16,7 +16,7 @@ from streamrisk.risk.scenarios.stress import stress_scenarios
 
 
 class RiskModelBuilder:
-    """Reuses what it can from one call to the next. Use one from one thread."""
+    """Reuses the layout and the simulations from one call to the next, so use each builder from one thread only."""
 
     def __init__(self, context: EngineContext) -> None:
         self.context = context
@@ -27,7 +27,7 @@ class RiskModelBuilder:
         context, layout = self.context, self._layout
         if (
             layout is None
-            or layout.ages
+            or layout.is_time_dependent
             or layout.reference is not context.reference
             or layout.symbols != tuple(symbols)
             or not np.array_equal(layout.absolute, layout.absolute_in(market))

@@ -68,7 +68,7 @@ class EngineState:
 
     @property
     def is_only_shard(self) -> bool:
-        """If not, another shard may know a book or an alert that this one does not."""
+        """Whether this is the only shard. If not, another may know a book or an alert that this one does not."""
         return self._owns is None
 
     def owns(self, book: str) -> bool:
@@ -79,13 +79,13 @@ class EngineState:
         return any(rule and books_of(rule, self.portfolio.tree.index) for rule in rules)
 
     def add_methods_of_limits(self) -> bool:
-        """Computes every method and confidence level that a limit in force names. Returns whether they changed."""
+        """Adds each method and confidence level that a limit in force needs. Returns whether the settings changed."""
         old, settings = self.portfolio.context.risk, self.portfolio.context.settings
         self.portfolio.use(structs.replace(settings, limits=tuple(self.limits.rules.values())).reported())
         return self.portfolio.context.risk != old
 
     def refresh(self, valuation: Valuation, cause: Cause) -> None:
-        """For use after any change that the limit checker cannot follow incrementally."""
+        """Call this after any change that the limit checker cannot follow incrementally."""
         self.update_held_factors(cause)
         self.rebuild_checker(valuation, cause)
 
@@ -99,7 +99,7 @@ class EngineState:
         held = np.zeros(len(layout.symbols), bool)
         held[tree.instruments[tree.quantities != 0]] = True
         rows = np.unique(layout.needs[1, held[layout.needs[0]]]).tolist()
-        self.sequencer.quality.expect([layout.factors[row] for row in rows], self._factors_in_file, cause.at)
+        self.sequencer.quality.set_held_factors([layout.factors[row] for row in rows], self._factors_in_file, cause.at)
         self.sequencer.reset_timer()
         lacking = {layout.factors[row]: gaps[row].detail for row in rows if row in gaps}
         if list(lacking) != self._without_history:

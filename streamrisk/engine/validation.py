@@ -1,4 +1,4 @@
-"""What must hold of a set-up before any figure is shown, and what the user should know of it."""
+"""The checks that a set-up must pass before any figure is shown, and the warnings about it."""
 
 from collections.abc import Collection, Iterator
 
@@ -23,12 +23,12 @@ from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.covariance import Correlation
 from streamrisk.risk.scenarios.methods import METHODS
 
-# A rate below this many percent is more likely a decimal.
+# A rate below this many percent was probably meant as a decimal.
 _LOW_PERCENT = 0.25
 
 
 def too_large(books: int, symbols: int, risk: RiskSettings, tracked: int = 0) -> str | None:
-    """`symbols` are the factors that are held, and `tracked` all that have a price."""
+    """Says which size limit is exceeded, if any. `symbols` counts the held factors; `tracked` counts all symbols."""
     if books > MAX_BOOKS:
         return f"{books:,} books, parents included, are over the limit of {MAX_BOOKS:,}. Merge some."
     if (most := max(symbols, tracked)) > MAX_SYMBOLS:
@@ -43,7 +43,7 @@ def too_large(books: int, symbols: int, risk: RiskSettings, tracked: int = 0) ->
 
 
 def too_few(risk: RiskSettings) -> tuple[str, str] | None:
-    """The key and the message, where the settings alone rule a figure out."""
+    """Returns the setting's key and a message if the window or the simulations are too few for a figure."""
     level = max(risk.confidence)
     for method in risk.methods:
         spec = METHODS[method]
@@ -59,7 +59,10 @@ def too_few(risk: RiskSettings) -> tuple[str, str] | None:
 def check_start(
     setup: Setup, context: EngineContext, stored: Stored, changes: ChangeSet, *, is_only_shard: bool
 ) -> None:
-    """Checks that a live engine can run on these settings and this store. A new store is stamped with them."""
+    """Checks that a live engine can run on these settings and this store.
+
+    A new store records the currency and the bar length, which cannot change afterwards.
+    """
     settings, market = setup.settings, stored.get("market", {})
     if "bootstrap" in settings.risk.methods:
         message = '"bootstrap" is for the one-shot commands. Remove it from methods.'
@@ -88,7 +91,10 @@ def check_counts(setup: Setup, context: EngineContext) -> None:
 
 
 def check_setup(setup: Setup, context: EngineContext, known: Collection[str] = (), books: Collection[str] = ()) -> None:
-    """`known` symbols and `books` are those of a store. Without a history, no symbol is checked: it will warm up."""
+    """Checks the sizes, books and symbols of a set-up. `known` and `books` are the symbols and books of a store.
+
+    Without a history no symbol is checked, because the monitor will warm up from the feed.
+    """
     places, risk = setup.places, context.risk
     nodes = dict.fromkeys(nodes_of({*books, *(position.book for position in setup.positions)}), 0)
     factors = context.reference.needs({position.symbol for position in setup.positions})
@@ -148,7 +154,7 @@ def _check_symbols(setup: Setup, context: EngineContext, priced: set[str]) -> No
 
 
 def check_figures(setup: Setup, context: EngineContext, valuation: Valuation, *, need_var: bool = True) -> None:
-    """For a start from a history, which must be enough for every method and quoted as the instruments say."""
+    """Checks that the history is long enough for every method, and is quoted in the units that the instruments give."""
     reference, market = context.reference, valuation.market
     for method in context.risk.methods if need_var else ():
         if unavailable := valuation.risk_model.scenario_sets[method].unavailable[-1]:

@@ -25,7 +25,7 @@ def check_book(book: str) -> None:
 
 
 def lineage(book: str) -> list[str]:
-    """The book and all that it counts in, the top one first."""
+    """The book and all its ancestors, starting with the top-level book."""
     parts = book.split("/")
     return ["/".join(parts[:depth]) for depth in range(1, len(parts) + 1)]
 

@@ -23,9 +23,9 @@ _LONGEST_CLOSURE_DAYS = 400
 
 @cache
 def _exchange_year(code: str, year: int) -> dict[date, tuple[Session, ...]]:
-    """Each trading day's sessions: two where the exchange breaks for lunch.
+    """The sessions of each trading day in a year. A day has two if the exchange breaks for lunch.
 
-    A year whose holidays are not known has the usual days and hours of the nearest one that is.
+    If the year's holidays are not known, it gets the usual weekdays and hours of the nearest year that is known.
     """
     import exchange_calendars
     import pandas as pd
@@ -63,7 +63,7 @@ class Calendar:
         self._close = time_of_day(clock.close, "close")
 
     def close_on(self, day: date) -> int:
-        """The close of the daily bar with this date, be it a trading day or not. A midnight close ends the day."""
+        """The close of the daily bar with this date, even if it is not a trading day. A midnight close ends the day."""
         if self._exchange and (sessions := _exchange_year(self._name, day.year).get(day)):
             return sessions[-1][1]
         return self._at(day + _ONE_DAY if self._close == time() else day, self._close)
@@ -112,7 +112,7 @@ class Calendar:
         return local
 
     def hours_from(self, instant: int) -> Session:
-        """The trading hours that hold `instant`, or else the next ones."""
+        """The trading hours that contain `instant`, or the next ones if the market is closed then."""
         return next(hours for day in self._days_from(instant) for hours in self._hours(day) if hours[1] > instant)
 
     def _at(self, day: date, clock: time) -> int:
@@ -141,7 +141,7 @@ class Calendar:
         return ((self.close_on(day - _ONE_DAY) if self._name == "24/7" else close - _USUAL_HOURS, close),)
 
     def _spans_from(self, instant: int) -> Iterator[tuple[date, int, int]]:
-        """The stretches that are cut into bars, from the first that ends at or after `instant`."""
+        """The periods that are divided into bars, starting with the first that ends at or after `instant`."""
         for day in self._days_from(instant):
             if self.daily:
                 spans: tuple[Session, ...] = ((self.close_on(day) - DAY, self.close_on(day)),)

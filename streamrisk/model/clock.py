@@ -1,4 +1,4 @@
-"""The `[clock]` and `[feed]` settings: what a bar is, and which ticks are believed."""
+"""The `[clock]` and `[feed]` settings: what a bar is, and which ticks are accepted."""
 
 import re
 from datetime import time

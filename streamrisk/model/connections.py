@@ -13,14 +13,14 @@ MAX_SHARDS = 256
 TickFormat = Literal["json"]
 TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
 
-# Kafka allows 249 characters, and the names of our own topics add to these.
+# Kafka allows 249 characters. The rest is left for the suffixes of the topics that the monitor creates.
 _TOPIC = re.compile(r"[A-Za-z0-9._-]{1,200}")
 _BROKER = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[\w.-]+)(:([1-5]?\d{1,4}|6[0-5]\d{3}))?")
 
 
 class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     host: str = "127.0.0.1"
-    port: int = 9610  # 0 takes a free one
+    port: int = 9610  # 0 picks a free port
     allowed_hosts: tuple[str, ...] = ()  # DNS names by which the server may be reached; "*" is any
     token_env: str = "STREAMRISK_TOKEN"
     max_body: int = 32 * 2**20  # bytes of ticks in one request, after decompression
@@ -31,7 +31,10 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
 
 
 class TlsFiles(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """PEM files. Without `ca_file` the system's authorities are trusted; the other two are the client's own."""
+    """Paths of PEM files.
+
+    Without `ca_file`, the system's certificate authorities are trusted. The other two identify the client.
+    """
 
     ca_file: str = ""
     cert_file: str = ""
@@ -89,7 +92,7 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
     events_topic: str = ""  # empty: the group's name and "-events"
     group: str = ""  # empty: "streamrisk-" and the ticks topic
     shards: int = 1
-    format: TickFormat = "json"  # of the ticks topic
+    format: TickFormat = "json"  # the encoding of the messages on the ticks topic
     fields: TickFields = field(default_factory=TickFields)
     idle_after: str = "250ms"  # how long a partition is quiet before live ticks stop waiting for it
     patience: str = "3s"  # how long a tick that is old, or would close a bar, waits for quiet partitions
@@ -121,7 +124,7 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
 
     @property
     def name(self) -> str:
-        """Of the Faust app and its consumer group. All else that the monitor makes in Kafka starts with it."""
+        """The name of the Faust app and its consumer group, and the prefix of all that the monitor creates in Kafka."""
         return self.group or f"streamrisk-{self.ticks_topic}"
 
     @property

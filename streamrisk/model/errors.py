@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Bad input. The message gives the cause and the cure.
+    """Bad input. The message says what is wrong and how to fix it.
 
     `place` is a file and line. `key` names the setting or column at fault, so that a reader can look the line up.
     """
@@ -18,13 +18,13 @@ class InputError(ValueError):
 
 
 def require(holds: bool, key: str, message: str) -> None:
-    """Refuse the value of `key` unless `holds`. Write the condition so that NaN fails it."""
+    """Raises `InputError` for `key` unless `holds` is true. Write the condition so that NaN fails it."""
     if not holds:
         raise InputError(f"{key} {message}", key=key)
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A sentence with a leading space that offers the nearest known word, or nothing."""
+    """A sentence that suggests the nearest known word, with a leading space. It is empty if no word is close."""
     by_case = {name.casefold(): name for name in known}
     nearest = get_close_matches(word.casefold(), by_case, n=1)
     return f' Did you mean "{by_case[nearest[0]]}"?' if nearest else ""

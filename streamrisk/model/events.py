@@ -1,4 +1,4 @@
-"""What the engine is told. All but `Ticks` decode from JSON, with the kind in the field `type`."""
+"""The engine's input events. Instructions decode from JSON, where the field `type` gives their kind."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from streamrisk.model.times import duration, to_nanos
 
 @dataclass(frozen=True)
 class Ticks:
-    """Ticks in columns, in the order in which they count. Tick i is for `symbols[codes[i]]`."""
+    """Ticks stored as columns, in the order in which they are applied. Tick i is for `symbols[codes[i]]`."""
 
     symbols: tuple[str, ...]
     codes: NDArray[np.int32]
@@ -28,7 +28,7 @@ class Ticks:
 
     @classmethod
     def of(cls, rows: Iterable[tuple[int, str, float]]) -> "Ticks":
-        """From (nanoseconds, symbol, price) rows."""
+        """Builds the columns from (nanoseconds, symbol, price) rows."""
         timestamps, symbols, prices = tuple(zip(*rows, strict=True)) or ((), (), ())
         index: dict[str, int] = {}
         codes = np.array([index.setdefault(symbol, len(index)) for symbol in symbols], np.int32)
@@ -42,7 +42,7 @@ class Ticks:
 
 
 class BaseInstruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="type"):
-    """An event that is applied once for its `id`. Without a `timestamp` it counts at the monitor's clock."""
+    """An event that is applied only once for its `id`. Without a `timestamp`, it takes the monitor's current time."""
 
     id: str
     timestamp: datetime | None = None
@@ -53,11 +53,11 @@ class BaseInstruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
 
     @property
     def tag(self) -> str:
-        """Its `type` in JSON."""
+        """The instruction's `type` in JSON."""
         return str(self.__struct_config__.tag)
 
     def time_or(self, otherwise: int) -> int:
-        """The timestamp in nanoseconds."""
+        """The timestamp in nanoseconds, or `otherwise` if the instruction has none."""
         return to_nanos(self.timestamp) if self.timestamp else otherwise
 
 
@@ -72,13 +72,13 @@ class PositionChange(BaseInstruction, frozen=True, kw_only=True):
 
 
 class CorporateAction(BaseInstruction, frozen=True, kw_only=True):
-    """It waits for its timestamp, which is when prices begin to reflect it."""
+    """A split or a dividend. It takes effect at its timestamp, which is when prices begin to reflect it."""
 
     symbol: str
 
 
 class Trade(PositionChange, frozen=True, kw_only=True, tag="trade"):
-    """A sale has a negative quantity. Without a `price` it is struck at the market."""
+    """A sale has a negative quantity. A trade without a `price` is booked at the market price."""
 
     symbol: str
     quantity: float
@@ -92,7 +92,7 @@ class Trade(PositionChange, frozen=True, kw_only=True, tag="trade"):
 
 
 class PositionSnapshot(PositionChange, frozen=True, kw_only=True, tag="positions"):
-    """All that one book holds itself. The books under it are left alone."""
+    """Replaces all of one book's own positions. Its sub-books are left unchanged."""
 
     positions: dict[str, float]
 
@@ -105,7 +105,7 @@ class PositionSnapshot(PositionChange, frozen=True, kw_only=True, tag="positions
 
 
 class Split(CorporateAction, frozen=True, kw_only=True, tag="split"):
-    """`ratio` new shares for one old."""
+    """Each old share becomes `ratio` new shares."""
 
     ratio: float
 
@@ -115,7 +115,7 @@ class Split(CorporateAction, frozen=True, kw_only=True, tag="split"):
 
 
 class Dividend(CorporateAction, frozen=True, kw_only=True, tag="dividend"):
-    """`amount` a share, in the unit of the price. `timestamp` is when the share goes ex."""
+    """`amount` is per share, in the same unit as the price. `timestamp` is when the share goes ex-dividend."""
 
     amount: float
 
@@ -126,7 +126,7 @@ class Dividend(CorporateAction, frozen=True, kw_only=True, tag="dividend"):
 
 
 class Decision(BaseInstruction, frozen=True, kw_only=True):
-    """What a person decided. It is applied at once, and goes into the audit log under its `timestamp`."""
+    """An action that a person took. It is applied at once, and recorded in the audit log under its `timestamp`."""
 
     user: str = ""
     comment: str = ""
@@ -148,7 +148,7 @@ class RemoveLimit(Decision, frozen=True, kw_only=True, tag="remove-limit"):
 
 
 class RaiseLimit(Decision, frozen=True, kw_only=True, tag="raise-limit"):
-    """Another amount for one book, `until` a time or for a `duration`, both on the monitor's clock."""
+    """Overrides a limit's amount for one book, `until` a time or for a `duration`, both on the monitor's clock."""
 
     rule: str
     book: str
@@ -185,7 +185,7 @@ class FeedIdled(Struct, frozen=True):
 
 
 class FeedEnded(Struct, frozen=True):
-    """A finite feed is over: no further tick will confirm one that waits."""
+    """A finite feed has ended, so no further tick will arrive to confirm one that is waiting."""
 
 
 Instruction = (

@@ -1,4 +1,4 @@
-"""The `[files]` settings: how to read a file where guessing cannot settle it."""
+"""The `[files]` settings, which say how to read a file whose format cannot be detected reliably."""
 
 from typing import Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -12,23 +12,23 @@ DecimalMark = Literal[".", ","]
 
 
 class FileOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """What is left empty is found from the file. A column is given by its name, or by its number from 1."""
+    """An option that is left empty is detected from the file. Give a column by its name, or by its number from 1."""
 
     date_column: str = ""
-    time_column: str = ""  # the time of day, where it stands apart from the date
+    time_column: str = ""  # for a file that has the time of day in a separate column from the date
     symbol_column: str = ""
     price_column: str = ""
     book_column: str = ""
     quantity_column: str = ""
-    symbol: str = ""  # of a price file that names none, in place of the file's name
+    symbol: str = ""  # the symbol of a price file that names none; the default is the file's name
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
-    timezone: str = ""  # of times without an offset
+    timezone: str = ""  # applies to times that have no UTC offset
     price_scale: float = 1.0
     separator: str = ""
     encoding: str = ""
     sheet: str = ""
-    max_inflation: float = 200.0  # times an archive's own size
+    max_inflation: float = 200.0  # the most that an archive may expand to, as a multiple of its own size
 
     def __post_init__(self) -> None:
         require(0 < self.price_scale < 1e18, "price_scale", "multiplies each price, and must be above 0.")

@@ -14,25 +14,26 @@ SpotDistribution = Literal["lognormal", "normal"]
 Period = Literal["date", "month", "quarter", "year"]
 
 TOTAL = "total"
-# The `[risk]` keys that bear on flows.
+# The `[risk]` keys that affect cash-flow-at-risk.
 FLOW_SETTINGS = (
     *("confidence", "seed", "quantile", "volatility", "correlation"),
     *("window", "covariance", "decay", "shrinkage", "bars_per_year"),
 )
-_MOST_YEARS = 100
+_MAX_YEARS = 100
 
 
 class FlowOptions(Struct, frozen=True, kw_only=True):
     distribution: SpotDistribution = "lognormal"
     period: Period = "date"
-    as_of: date | None = None  # what dates count from; None is today
+    as_of: date | None = None  # the date from which the time to each flow is measured; None means today
     simulations: int = 100_000
 
 
 class Flow(Struct, frozen=True, kw_only=True):
-    """Pays `amount`, and `quantity` times the spot price of `symbol` in `years` years. A cost is negative.
+    """A flow of `amount` plus `quantity` times the spot price of `symbol`, due in `years` years. A cost is negative.
 
-    The share `hedge_ratio` of the quantity is dealt at `hedge_price` instead, or at the forward without one.
+    The fraction `hedge_ratio` of the quantity is fixed at `hedge_price` instead, or at `forward` if there is no hedge
+    price.
     """
 
     period: str
@@ -49,7 +50,7 @@ class Flow(Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         check_name(self.period, "period")
         require(self.period.casefold() != TOTAL, "period", f'"{TOTAL}" names the whole. Remove the row, or rename it.')
-        require(0 <= self.years <= _MOST_YEARS, "years", f"is the time until the flow, from 0 to {_MOST_YEARS}.")
+        require(0 <= self.years <= _MAX_YEARS, "years", f"is the time until the flow, from 0 to {_MAX_YEARS}.")
         if self.symbol:
             check_name(self.symbol, "symbol")
         for key in ("quantity", "forward", "hedge_price", "amount"):
@@ -59,13 +60,13 @@ class Flow(Struct, frozen=True, kw_only=True):
 
     @property
     def exposed(self) -> float:
-        """The quantity that is left to the spot price."""
+        """The unhedged quantity, which is exposed to the spot price."""
         return self.quantity * (1 - self.hedge_ratio)
 
     @property
     def expected(self) -> float:
-        locked = 0.0 if self.hedge_price is None else self.hedge_price - self.forward
-        return math.fsum([self.amount, self.quantity * self.forward, self.quantity * self.hedge_ratio * locked])
+        hedge_gain = 0.0 if self.hedge_price is None else self.hedge_price - self.forward
+        return math.fsum([self.amount, self.quantity * self.forward, self.quantity * self.hedge_ratio * hedge_gain])
 
 
 class CashFlowRisk(Struct, frozen=True, kw_only=True):
@@ -75,4 +76,4 @@ class CashFlowRisk(Struct, frozen=True, kw_only=True):
     at_risk: float  # `expected` less `tail`
     tail: float  # the outcome at the quantile
     shortfall: float  # `expected` less the mean of the outcomes in the tail
-    standard_error: float  # of `at_risk`
+    standard_error: float  # the simulation error of `at_risk`

@@ -11,8 +11,8 @@ from streamrisk.model.arrays import FloatArray, IntArray
 class History:
     """`prices` is bars × symbols, oldest first, with NaN where a symbol had no price of its own in a bar.
 
-    `closes` are the bars' closing times from the `Calendar`, strictly rising. Gaps stay gaps here: the engine
-    carries a price forward, and leaves out a bar in which nothing that is held has one.
+    `closes` are the bars' closing times from the `Calendar`, strictly increasing. Gaps are not filled here. The engine
+    carries a price forward, and skips a bar in which no held symbol has a price.
     """
 
     closes: IntArray = field(default_factory=lambda: np.empty(0, np.int64))

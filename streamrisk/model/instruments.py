@@ -1,4 +1,4 @@
-"""What can be held, and how much of it is."""
+"""Instruments and positions, as the input files define them."""
 
 from datetime import date
 from typing import Literal
@@ -24,7 +24,7 @@ _MINOR_UNITS = {
 
 
 def major_unit(currency: str) -> tuple[str, float]:
-    """The ISO currency, and how much of it one quoted unit is: pence give ("GBP", 0.01)."""
+    """The ISO currency and the value in it of one quoted unit. For example, pence give ("GBP", 0.01)."""
     return (_MINOR_UNITS[currency], 0.01) if currency in _MINOR_UNITS else (currency.upper(), 1.0)
 
 
@@ -35,23 +35,24 @@ def check_number(number: float | None, key: str) -> None:
 class Instrument(Struct, frozen=True, kw_only=True):
     """One row of the instruments file. Rates, coupons and volatilities are yearly decimals: 0.05 is 5%.
 
-    Each type's own terms are checked by its `InstrumentKind`.
+    The fields that are specific to a type are checked by its `InstrumentKind`.
     """
 
     symbol: str
     type: InstrumentType = "share"
     currency: str = ""  # empty: the base currency
     multiplier: float = 1.0
-    shock: Literal["relative", "absolute"] | None = None  # None: by type, and absolute once a price is not positive
-    proxy: str = ""  # fills the returns from before this symbol's history begins
+    # None means the type's default, which turns absolute once a price is zero or below.
+    shock: Literal["relative", "absolute"] | None = None
+    proxy: str = ""  # a symbol whose returns are used for the time before this symbol's history begins
     beta: float = 1.0
     underlying: str = ""  # an option's underlying symbol; the currency that an FX pair prices
     right: Literal["call", "put"] | None = None
     strike: float | None = None
-    expiry: date | None = None  # of an option; a bond's maturity
-    model: Literal["black-scholes", "black-76"] | None = None  # None: Black-76 on a future
+    expiry: date | None = None  # an option's expiry date, or a bond's maturity
+    model: Literal["black-scholes", "black-76"] | None = None  # None means Black-76 on a future, else Black–Scholes
     volatility: float | None = None
-    volatility_symbol: str = ""  # implied volatility as a risk factor
+    volatility_symbol: str = ""  # the symbol that quotes the implied volatility, which makes it a risk factor
     rate: float = 0.0
     dividend_yield: float = 0.0
     coupon: float = 0.0

@@ -1,4 +1,4 @@
-"""Limits, and the stress scenarios that can carry one."""
+"""Limits and stress scenarios, as the settings define them."""
 
 from datetime import date
 from typing import Literal
@@ -14,7 +14,7 @@ Measure = Literal["var", "es", "loss", "gross", "net", "concentration", "stress"
 LimitState = Literal["ok", "warning", "breach"]
 Unit = Literal["money", "share"]
 
-# What people call each measure: in a table's cell, and within a sentence.
+# The display names of each measure: one for a table cell, and one for use within a sentence.
 MEASURE_NAMES: dict[Measure, tuple[str, str]] = {
     "var": ("VaR", "VaR"),
     "es": ("ES", "ES"),
@@ -32,9 +32,9 @@ class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     book: str
     amount: float
     measure: Measure = "var"
-    method: Method = "historical"  # of var and es
-    confidence: float = 0.99  # of var and es
-    scenario: str = ""  # of stress
+    method: Method = "historical"  # only for the measures var and es
+    confidence: float = 0.99  # only for the measures var and es
+    scenario: str = ""  # only for the measure stress
     unit: Unit = "money"
     warn: float = 0.9
     clear: float = 0.98
@@ -69,7 +69,11 @@ class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class Stress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A named scenario. Later kinds of shock replace earlier ones: the replay, the classes, `shocks`, `shifts`."""
+    """A named stress scenario.
+
+    Where several shocks apply to one factor, the later in this list wins: the historical replay, the shock to the
+    factor's asset class, `shocks`, `shifts`.
+    """
 
     name: str
     start: date | None = None  # replay the moves from this close...
@@ -80,7 +84,7 @@ class Stress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     rates: float | None = None  # every yield and zero rate: 0.01 is 100 basis points
     shocks: dict[str, float] = {}  # relative, by symbol or glob
     shifts: dict[str, float] = {}  # in the symbol's own quoted units, by symbol or glob
-    propagate: bool = False  # carry the shocks to the other factors by their covariance
+    propagate: bool = False  # whether the other factors also move, as their covariance with the shocked ones implies
 
     def __post_init__(self) -> None:
         check_name(self.name, "name")

@@ -31,7 +31,7 @@ def check_confidence(confidence: float) -> None:
 
 
 def tail_share(confidence: float) -> Fraction:
-    """1 − confidence, exactly as it was written in decimals."""
+    """1 − confidence as an exact fraction of the decimal that was written, free of floating-point error."""
     return 1 - Fraction(f"{confidence:.15g}")
 
 
@@ -47,13 +47,13 @@ class RiskSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     quantile: Quantile = "lower"
     mean: Literal["zero", "sample"] = "zero"
     reference: Literal["zero", "expected"] = "zero"  # what a loss is measured from
-    uncovered: Literal["unavailable", "exclude"] = "unavailable"  # a book with a position that lacks history
+    uncovered: Literal["unavailable", "exclude"] = "unavailable"  # what to do with a position that lacks history
     benchmark: str = ""  # the symbol that beta is measured against
 
     covariance: Literal["sample", "ewma"] = "sample"
-    decay: float = 0.94  # of the EWMA covariance and of the filter
-    shrinkage: float = 0.0  # the weight of the diagonal
-    returns: Literal["simple", "log"] = "simple"  # of the parametric methods
+    decay: float = 0.94  # used by the EWMA covariance and by filtered historical simulation
+    shrinkage: float = 0.0  # how far the covariance is shrunk towards its diagonal
+    returns: Literal["simple", "log"] = "simple"  # used by the parametric methods
     degrees_of_freedom: float = 5.0
     age_decay: float = 0.99
     stress_window: tuple[date, date] | None = None
@@ -64,7 +64,8 @@ class RiskSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     steps: int = 1
     variance_reduction: Literal["none", "antithetic", "stratified"] = "none"
 
-    # Given in place of estimates. They are yearly: one number for all symbols, or a table by symbol.
+    # These replace the estimates from the window. They are yearly, and are one number for all symbols or a table by
+    # symbol.
     bars_per_year: float = 252.0
     drift: BySymbol = None  # of the log price
     expected_return: BySymbol = None  # drift + volatility² / 2
@@ -75,8 +76,8 @@ class RiskSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         require(2 <= self.window <= MAX_WINDOW, "window", f"must be from 2 to {MAX_WINDOW:,} bars.")
         require(1 <= self.horizon <= MAX_HORIZON, "horizon", f"must be from 1 to {MAX_HORIZON:,} bars.")
         require(0 < len(self.confidence) <= 16, "confidence", "needs 1 to 16 levels, such as [0.99].")
-        for level in self.confidence:
-            check_confidence(level)
+        for confidence in self.confidence:
+            check_confidence(confidence)
         require(bool(self.methods), "methods", 'needs at least one, such as ["historical"].')
         require(0 < self.decay < 1, "decay", "must be between 0 and 1, such as 0.94.")
         require(0 < self.age_decay <= 1, "age_decay", "must be above 0 and at most 1, such as 0.99.")

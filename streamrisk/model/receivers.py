@@ -40,7 +40,7 @@ def is_http(url: str) -> bool:
 class Receiver(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A key that ends in `_env` names the environment variable that holds a secret."""
 
-    name: str  # the store keeps its place in the outbox under this
+    name: str  # the store records the receiver's position in the outbox under this name
     type: ReceiverType = "webhook"
     url: str = ""
     url_env: str = ""
@@ -52,7 +52,7 @@ class Receiver(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     books: tuple[str, ...] = ("*",)
     timeout: str = "10s"
     labels: dict[str, str] = {}  # added to each alert, for Alertmanager's routes
-    hold: str = "6m"  # the least time that an alert fires; longer than Alertmanager's stock group_interval
+    hold: str = "6m"  # the shortest time that an alert fires for; it exceeds Alertmanager's default group_interval
     resend: str = "1m"
 
     def __post_init__(self) -> None:
@@ -87,7 +87,7 @@ class Receiver(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             require(self.states != ("resolved",), "states", 'would never fire. Add "breach" or "warning".')
 
     def wants(self, alert: Alert) -> bool:
-        """A data alert belongs to no book, and passes `books`."""
+        """A data alert belongs to no book, so the `books` filter does not apply to it."""
         return (
             alert.__struct_config__.tag in self.kinds
             and alert.state in self.states

@@ -1,4 +1,4 @@
-"""What the engine puts on record. Each encodes to the JSON that users see, with times in ISO 8601."""
+"""The records that the engine writes to the logs. Each encodes to the JSON that users see, with times in ISO 8601."""
 
 from typing import Literal
 
@@ -13,7 +13,7 @@ Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", 
 
 
 class Contributor(Struct, frozen=True):
-    """A position's part in a figure."""
+    """A position's contribution to a figure."""
 
     symbol: str
     amount: float
@@ -36,15 +36,15 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     rule: str
     previous: Literal["ok", "warning", "breach"]
     cause: CauseKind
-    cause_id: str | None = None  # of the trade or other instruction
-    price: float | None = None  # of the tick
+    cause_id: str | None = None  # the id of the trade or other instruction that caused the change
+    price: float | None = None  # the price of the tick that caused the change
     unit: Unit = "money"
     scenario: str | None = None
-    contributors: tuple[Contributor, ...] = ()  # of a breach
+    contributors: tuple[Contributor, ...] = ()  # filled in for a breach only
 
 
 class DataAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="data"):
-    """Something is wrong with the feed. "missing-bars" reports what is over, and is never resolved."""
+    """Something is wrong with the feed. "missing-bars" reports a gap that has ended, so it is never resolved."""
 
     event: Literal["alert"] = "alert"
     id: str
@@ -74,7 +74,7 @@ class BacktestAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ba
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
-    """A frozen forecast beside what happened. What could not be computed is None, and `unavailable` says why."""
+    """A forecast and the P&L that followed it. A figure that could not be computed is None; `unavailable` says why."""
 
     event: Literal["outcome"] = "outcome"
     date: str
@@ -83,16 +83,16 @@ class Outcome(Struct, frozen=True, kw_only=True):
     confidence: float
     var: float | None
     es: float | None
-    pnl: float | None  # hypothetical: of the frozen positions
+    pnl: float | None  # the hypothetical P&L, of the positions held when the forecast was made
     exception: bool | None
-    actual_pnl: float | None  # with the trades since
+    actual_pnl: float | None  # the P&L including the trades made since the forecast
     actual_exception: bool | None
     horizon: int
     exceptions: int  # in the rolling window, this outcome included
     observations: int
     zone: Zone | None
     backfilled: bool = False
-    causes: tuple[Contributor, ...] = ()  # of an exception: the positions that lost most, with their P&L
+    causes: tuple[Contributor, ...] = ()  # for an exception, the positions that lost most, with their P&L
     unavailable: str | None = None
 
 
@@ -112,7 +112,7 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
 
 
 class DeadLetter(Struct, frozen=True, kw_only=True):
-    """A tick or message that was set aside. `id` is that of a refused instruction."""
+    """A tick or message that was rejected. `id` is set only for a rejected instruction."""
 
     event: Literal["dead-letter"] = "dead-letter"
     reason: Rejection
@@ -124,6 +124,6 @@ class DeadLetter(Struct, frozen=True, kw_only=True):
 Alert = LimitAlert | DataAlert | BacktestAlert
 LogRecord = Alert | Outcome | AuditEntry | DeadLetter
 
-# The engine's state: sections of named fields. In a change, None deletes the field.
+# The engine's stored state is a set of sections, each with named fields. In `Writes`, None deletes the field.
 Stored = dict[str, dict[str, bytes]]
 Writes = dict[str, dict[str, bytes | None]]

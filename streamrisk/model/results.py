@@ -1,4 +1,4 @@
-"""Figures at one moment. Money is in the base currency, and a loss is positive."""
+"""The result types that users see. Money is in the base currency, and a loss is positive."""
 
 import math
 from typing import Literal
@@ -27,26 +27,26 @@ class RiskRow(Struct, frozen=True, kw_only=True):
     var: float | None
     es: float | None
     value: float | None
-    var_share: float | None = None  # of the value, where that is above zero
+    var_share: float | None = None  # VaR as a share of the book's value, if that is above zero
     es_share: float | None = None
-    standard_error: float | None = None  # of a simulated VaR
+    standard_error: float | None = None  # the simulation error of VaR, for the simulated methods
     es_standard_error: float | None = None
-    interval: tuple[float, float] | None = None  # 95%, of a bootstrapped VaR
+    interval: tuple[float, float] | None = None  # the 95% confidence interval of a bootstrapped VaR
     observations: int = 0
     coverage: float | None = None  # the share of gross exposure that the figure covers
-    proxied: float | None = None  # the share of gross exposure whose history is in part a proxy's
-    diversification: float | None = None  # the VaRs of a parent's parts, added up, less its own
-    superadditive: bool = False  # its own VaR is the larger
+    proxied: float | None = None  # the share of gross exposure whose history comes partly from a proxy
+    diversification: float | None = None  # for a parent book, the sum of its parts' VaRs less its own VaR
+    superadditive: bool = False  # whether a parent's VaR exceeds the sum of its parts' VaRs
     stale: bool = False
     unavailable: Unavailable | None = None
 
 
 class BookRow(Struct, frozen=True, kw_only=True):
-    """What needs no model. None stands for a figure that lacks a price."""
+    """A book's value, exposures and sensitivities. A figure is None if a price that it needs is missing."""
 
     book: str
     value: float | None
-    loss: float | None  # since the last close, with the bar's trades
+    loss: float | None  # since the last close, including this bar's trades
     gross: float | None
     net: float | None
     concentration: float | None  # the largest single exposure
@@ -54,7 +54,7 @@ class BookRow(Struct, frozen=True, kw_only=True):
     gamma: float | None  # the change of that delta in the same move
     vega: float | None  # the gain for one point of volatility
     dv01: float | None  # the gain if rates fall one basis point
-    beta: float | None  # of the book's return on the benchmark's; None also where its value is not above zero
+    beta: float | None  # the book's beta to the benchmark; also None if the book's value is not above zero
     beta_exposure: float | None = None  # the holding of the benchmark that moves like the book
     stale: bool = False
 
@@ -67,7 +67,7 @@ class LimitStatus(Struct, frozen=True, kw_only=True):
     confidence: float | None
     scenario: str | None
     unit: Unit
-    limit: float  # in force now
+    limit: float  # the amount in force, including any temporary raise
     warn: float
     value: float | None
     utilisation: float | None
@@ -83,7 +83,7 @@ class LimitStatus(Struct, frozen=True, kw_only=True):
 
 
 class Contribution(Struct, frozen=True, kw_only=True):
-    """The part of a position (`symbol`) or of a sub-book (`sub_book`) in a book's ES and VaR."""
+    """The contribution of a position (`symbol`) or of a sub-book (`sub_book`) to a book's ES and VaR."""
 
     book: str
     method: str
@@ -91,13 +91,13 @@ class Contribution(Struct, frozen=True, kw_only=True):
     symbol: str | None
     quantity: float | None
     per_unit: float | None
-    contribution: float  # to ES
+    contribution: float  # the contribution to ES
     rank: int
     sub_book: str | None = None
-    share: float | None = None  # of the book's ES
+    share: float | None = None  # the contribution as a share of the book's ES
     component_var: float
-    marginal_var: float | None  # for one more unit
-    incremental_var: float | None  # the VaR with it, less the VaR without
+    marginal_var: float | None  # the change in VaR from one more unit
+    incremental_var: float | None  # the book's VaR with this part, less its VaR without
 
 
 class Contributors(Struct, frozen=True, kw_only=True):
@@ -120,7 +120,7 @@ class StressRow(Struct, frozen=True, kw_only=True):
 
 
 class VarChange(Struct, frozen=True, kw_only=True):
-    """From the VaR just before the last close to now: `previous` + `roll` + `prices` + `trades` = `var`."""
+    """The change in VaR since just before the last close: `previous` + `roll` + `prices` + `trades` = `var`."""
 
     book: str
     method: str
@@ -154,13 +154,16 @@ class Cut(Struct, frozen=True, kw_only=True):
     limit_book: str
     book: str
     symbol: str
-    quantity: float  # to trade
-    exposure: float  # given up
+    quantity: float  # the quantity to trade
+    exposure: float  # the exposure that the trade removes
     value: float  # the limit's figure afterwards
 
 
 class WhatIfResult(Struct, frozen=True, kw_only=True):
-    """The books that the trades touch, or all without trades. `before` and `risk` match row by row."""
+    """Results for the books that the trades affect, or for all books if there are no trades.
+
+    `before` and `risk` match row by row.
+    """
 
     before: tuple[RiskRow, ...]
     risk: tuple[RiskRow, ...]
@@ -177,14 +180,14 @@ class ZoneRow(Struct, frozen=True, kw_only=True):
     observations: int
     exceptions: int
     zone: Zone | None
-    date: str  # of the last outcome, which the next three describe
+    date: str  # the date of the last outcome, which the next three fields describe
     var: float | None
     pnl: float | None
     exception: bool | None
 
 
 class Snapshot(Struct, frozen=True, kw_only=True):
-    """All that dashboards show of one monitor. Times are event times."""
+    """Everything that dashboards show about one monitor. Times are event times."""
 
     currency: str
     clock: str | None
@@ -194,8 +197,8 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     market_open: bool
     observations: int  # returns in the window
     window: int
-    ticks: int  # accepted since the store was made; the next four count from then too
-    ignored: int  # for symbols that are neither held nor in the history
+    ticks: int  # ticks accepted since the store was created; the next four counts also start then
+    ignored: int  # ticks of symbols that are neither held nor in the history
     rejected: dict[str, int]  # by reason
     closes: int
     missing_bars: int

@@ -1,4 +1,4 @@
-"""Forecasts beside outcomes over time: what a backtest judges."""
+"""Forecasts and their outcomes over time, which are the input of a backtest."""
 
 from dataclasses import dataclass
 from math import isfinite
@@ -13,7 +13,7 @@ def is_exception(var: float, pnl: float) -> bool | None:
 
 @dataclass(frozen=True)
 class Series:
-    """One entry a bar, oldest first, with NaN where a figure was unavailable.
+    """Each array has one value per bar, oldest first, with NaN where a figure was unavailable.
 
     `dates` are those of the outcomes. With a `horizon` above one, neighbouring outcomes overlap.
     """

@@ -16,7 +16,7 @@ from streamrisk.model.size_limits import MAX_MAGNITUDE
 class BacktestSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     window: int = 250  # outcomes in the rolling tests
     backfill: bool = False  # on a first start, fill that window from the history
-    keep: int = 10_000  # bars in the whole-record tests; the log itself is never cut
+    keep: int = 10_000  # bars kept for the tests over the whole record; the log itself is never truncated
 
     def __post_init__(self) -> None:
         require(1 <= self.window <= 100_000, "window", "must be from 1 to 100,000 bars.")
@@ -24,14 +24,14 @@ class BacktestSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=
 
 
 class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Paths are as the reader resolved them."""
+    """File paths have already been resolved by the code that read the settings file."""
 
     positions: str = ""
     instruments: str = ""
     history: tuple[str, ...] = ()
     data_dir: str = ".streamrisk"
     currency: str = "USD"
-    capital: float | None = None  # what weights in the positions file are shares of
+    capital: float | None = None  # the amount that the weights in the positions file are shares of
     clock: ClockSettings = field(default_factory=ClockSettings)
     feed: FeedSettings = field(default_factory=FeedSettings)
     files: FileOptions = field(default_factory=FileOptions)
@@ -59,7 +59,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             require(limit.scenario in ("", *names), "scenario", f'"{limit.scenario}" is no [[stress]] entry.{hint}')
 
     def reported(self) -> RiskSettings:
-        """`risk`, with any method or confidence level that only a limit names."""
+        """The `risk` settings, extended with any method or confidence level that only a limit names."""
         modelled = [limit for limit in self.limits if limit.is_modelled]
         return replace(
             self.risk,

@@ -1,4 +1,4 @@
-"""All that a calculation or a monitor starts from."""
+"""The inputs that a calculation or a monitor starts from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

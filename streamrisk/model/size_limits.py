@@ -1,4 +1,4 @@
-"""The stated limits on size. Input past one of them is refused."""
+"""The documented limits on size. Input that exceeds one of them is rejected."""
 
 MAX_BOOKS = 10_000
 MAX_BOOK_DEPTH = 16
@@ -8,9 +8,9 @@ MAX_COMMENT = 2_000
 MAX_SIMULATIONS = 2_000_000
 MAX_WINDOW = 100_000
 MAX_HORIZON = 100_000
-# Scenarios times the larger of books and risk factors: 1.6 GB a matrix.
+# The number of scenarios times the larger of the numbers of books and risk factors. Such a matrix takes 1.6 GB.
 MAX_CELLS = 200_000_000
-# Of a price, a quantity or an amount. Fourth powers of their products stay finite.
+# The largest price, quantity or amount. It keeps the fourth powers of their products finite.
 MAX_MAGNITUDE = 1e18
-# Ids of trades and other events that are remembered, so that a repeat is ignored.
+# How many ids of trades and other instructions are remembered, so that a repeat is ignored.
 MAX_EVENT_IDS = 500_000

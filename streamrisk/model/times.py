@@ -32,7 +32,7 @@ def iso(nanos: int) -> str:
 
 
 def duration(text: str, key: str = "duration") -> int:
-    """Nanoseconds in "250ms", "5s", "15m", "1h" or "1d"."""
+    """Converts text such as "250ms", "5s", "15m", "1h" or "1d" to nanoseconds."""
     match = re.fullmatch(r"\s*(\d{1,5}(?:\.\d+)?)\s*(ms|s|m|h|d)\s*", text.lower())
     if not match:
         raise InputError(

@@ -1,1 +1,1 @@
-"""Arrays in, figures out: measures, scenarios, pricing, allocation and stress."""
+"""Risk calculations on arrays: measures, scenarios, pricing, allocation and stress tests."""

@@ -18,7 +18,7 @@ from streamrisk.risk.scenarios.simulator import random_stream
 
 
 def volatilities(logs: FloatArray, symbols: Sequence[str], risk: RiskSettings) -> FloatArray:
-    """Yearly: as the settings give them, or else from `logs`, the log returns of symbols × bars."""
+    """Yearly volatilities, taken from the settings or else estimated from `logs`, the symbols × bars log returns."""
     found = estimate(logs, symbols, np.zeros(len(symbols), bool), replace(risk, correlation=None), None, logs=True)
     return np.asarray(np.linalg.norm(found.loadings(), axis=1) * math.sqrt(risk.bars_per_year))
 
@@ -26,7 +26,10 @@ def volatilities(logs: FloatArray, symbols: Sequence[str], risk: RiskSettings) -
 def correlation_loadings(
     logs: FloatArray, symbols: Sequence[str], risk: RiskSettings, given: Correlation | None
 ) -> FloatArray:
-    """Symbols × drivers. With no correlation given, a symbol whose returns are all zero is independent."""
+    """The loadings of the correlation matrix, as symbols × drivers.
+
+    If no correlation is given, a symbol whose returns are all zero is treated as independent.
+    """
     unit = replace(risk, volatility=1.0, bars_per_year=1.0)
     found = estimate(logs, symbols, np.zeros(len(symbols), bool), unit, given, logs=True)
     if len(symbols) == 1:
@@ -43,15 +46,15 @@ def cash_flow_at_risk(
     risk: RiskSettings,
     distribution: SpotDistribution,
 ) -> list[CashFlowRisk]:
-    """Each period in order of time, and then the total. A flow in none of `symbols` is certain."""
+    """Results for each period in time order, then for the total. A flow whose symbol is not in `symbols` is certain."""
     estimators = estimators_of("monte-carlo", risk.simulations, risk)
     expected: dict[str, list[float]] = defaultdict(list)
     for flow in sorted(flows, key=lambda flow: flow.years):
         expected[flow.period].append(flow.expected)
     expected[TOTAL] = [flow.expected for flow in flows]
     figures = {
-        period: estimate_rows(estimators, surprise[None])[0]
-        for period, surprise in _surprises(flows, symbols, loadings, risk, distribution)
+        period: estimate_rows(estimators, deviations[None])[0]
+        for period, deviations in _deviations_by_period(flows, symbols, loadings, risk, distribution)
     }
     return [
         CashFlowRisk(
@@ -68,16 +71,19 @@ def cash_flow_at_risk(
     ]
 
 
-def _surprises(
+def _deviations_by_period(
     flows: Sequence[Flow],
     symbols: Sequence[str],
     loadings: FloatArray,
     risk: RiskSettings,
     distribution: SpotDistribution,
 ) -> Iterator[tuple[str, FloatArray]]:
-    """Each period's outcomes less their mean, as soon as its last flow is reached, so that few are held at once."""
+    """Yields each period's simulated outcomes less their mean.
+
+    A period is yielded as soon as its last flow is reached, so that few are in memory at once.
+    """
     rows = {symbol: row for row, symbol in enumerate(symbols)}
-    # Like flows are netted before they are simulated, so that a full hedge leaves exactly nothing.
+    # Matching flows are netted before they are simulated, so that a full hedge leaves exactly zero.
     due: dict[float, dict[tuple[str, str, float, float], list[float]]] = defaultdict(lambda: defaultdict(list))
     for flow in flows:
         due[flow.years][flow.period, flow.symbol, flow.forward, flow.volatility or 0.0].append(flow.exposed)
@@ -96,8 +102,8 @@ def _surprises(
 
 
 def _brownian_paths(loadings: FloatArray, years: Iterable[float], paths: int, seed: int) -> Iterator[FloatArray]:
-    """Symbols × paths at each of the rising `years`. `loadings` times its transpose is their correlation."""
-    # The triangle has the same product, and needs one draw for each symbol rather than one for each driver.
+    """Yields symbols × paths at each of the increasing `years`. `loadings` times its transpose is the correlation."""
+    # The triangular factor gives the same correlation, and needs only one draw per symbol, not one per driver.
     root = np.linalg.qr(loadings.T).R.T
     random, motion, now = random_stream(seed, "paths"), np.zeros((len(root), paths)), 0.0
     for then in years:
@@ -109,7 +115,7 @@ def _brownian_paths(loadings: FloatArray, years: Iterable[float], paths: int, se
 def _spot_less_forward(
     motion: FloatArray, forward: float, volatility: float, years: float, distribution: SpotDistribution
 ) -> FloatArray:
-    """On each path of one Brownian `motion`. Its mean is zero in either distribution."""
+    """The spot price less the forward on each path of a Brownian `motion`. Its mean is zero in either distribution."""
     if distribution == "normal":
         return abs(forward) * volatility * motion
     return forward * np.expm1(volatility * motion - volatility**2 * years / 2)

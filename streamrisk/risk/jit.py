@@ -22,36 +22,37 @@ def _module_digest(module: ModuleType) -> str:
     return hashlib.sha256(inspect.getsource(module).encode()).hexdigest()
 
 
-def _ingredients(function: Any) -> set[str]:
-    """All that is compiled into `function`: the modules of the kernels that it reaches, and their constants."""
+def _dependencies(function: Any) -> set[str]:
+    """Identifies what is compiled into `function`: the modules of the kernels that it calls, and their constants."""
     found = {_module_digest(inspect.getmodule(function))}
     for name in function.__code__.co_names:
         used = function.__globals__.get(name)
         if hasattr(used, "py_func"):
-            found |= _ingredients(used.py_func)
+            found |= _dependencies(used.py_func)
         elif isinstance(used, int | float):
             found.add(f"{name}={used}")
     return found
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
-    """Numba notices a change in a kernel's own file only, and would go on running the old code of one it calls."""
+    """Numba notices changes only in a kernel's own file, and would keep running old code of the kernels it calls."""
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        return (*super()._index_key(signature, codegen), tuple(sorted(_ingredients(self._py_func))))
+        return (*super()._index_key(signature, codegen), tuple(sorted(_dependencies(self._py_func))))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # Numba would first import its whole library, for half a second. Code that allocates nothing needs none of it.
+        # Numba would first import its whole library, which takes half a second. These kernels do not need it, because
+        # they allocate nothing.
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
 
 
 def _kernel(function: F, **options: Any) -> F:
     dispatcher = njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
-    # Numba would compile it again for each constant that a caller passes.
+    # Otherwise numba would compile the kernel again for each literal constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
-    # Where no folder is writable, every process compiles for itself.
+    # If no cache folder is writable, every process compiles its own kernels.
     with suppress(RuntimeError):
         if not options.get("no_cpython_wrapper"):
             dispatcher._cache = _Cache(function)
@@ -59,28 +60,29 @@ def _kernel(function: F, **options: Any) -> F:
 
 
 def entry_kernel(function: F) -> F:
+    """Compiles a kernel that Python can call as well as other kernels."""
     return _kernel(function, fastmath=False)
 
 
 def kernel(function: F) -> F:
-    """For kernels alone to call. Leaving out the entry from Python saves much of the time to compile."""
+    """Compiles a kernel that only other kernels call. Leaving out the Python entry point saves much compile time."""
     return _kernel(function, fastmath=False, no_cpython_wrapper=True)
 
 
 def llvm_inline(function: F) -> F:
-    """As `kernel`, for the steps of a hot loop: a call would copy every array's header."""
+    """Like `kernel`, but always inlined by LLVM. Use it in hot loops, where a call would copy every array's header."""
     return _kernel(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def numba_inline(function: F) -> F:
-    """Into its caller, before either is compiled.
+    """Has numba inline the function into its caller before either is compiled.
 
-    Without reference counts, only so can a kernel return a view of an array. It also spares a large step with one
-    caller from being compiled twice.
+    Without reference counts, this is the only way for a kernel to return a view of an array. It also keeps a large
+    function that has one caller from being compiled twice.
     """
     return _kernel(function, inline="always")
 
 
 def reassociating(function: F) -> F:
-    """May add in any order, which lets a sum use vector instructions."""
+    """Compiles a kernel that may reorder its additions, which lets a sum use vector instructions."""
     return _kernel(function, fastmath={"reassoc"})

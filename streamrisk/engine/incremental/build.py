@@ -30,24 +30,24 @@ from streamrisk.risk.measures.estimators import ESTIMATOR, reads_tail_only
 from streamrisk.risk.portfolio.limit_measures import MEASURES
 from streamrisk.risk.portfolio.valuation import Valuation
 
-# Candidates for each scenario of the tail. More mean fewer rescans, but without bounds every tick pays for them.
-_DEPTH = 4
+# More candidates mean fewer rescans. Without bounds every tick has to update them, so only half as many are used then.
+_CANDIDATES_PER_TAIL_SCENARIO = 4
 # How many of the candidates' shocks are cached beside their entries: 128 MB.
-_MOST_CACHED = 16_000_000
+_MAX_CACHED_SHOCKS = 16_000_000
 
 
 class BuiltTables(NamedTuple):
     tables: KernelTables
     tick_index: TickIndex
-    limits: list[BookLimit]  # those that have a figure, in the order of `tables.limits`
-    nodes: IntArray  # by tracker: its book
-    positions: IntArray  # by entry: its place in the tree
+    limits: list[BookLimit]  # the limits that have a figure, in the order of `tables.limits`
+    nodes: IntArray  # each tracker's node in the book tree
+    positions: IntArray  # the index of each entry's position in the book tree
 
 
 class _Trackers(NamedTuple):
     table: RecordArray
     nodes: IntArray
-    set_keys: NDArray[np.object_]  # the key of each one's scenario set, or an empty string
+    set_keys: NDArray[np.object_]  # the key of each tracker's scenario set, or an empty string
 
 
 def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bounds: bool) -> BuiltTables:
@@ -57,7 +57,8 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
     )
     keys = sorted({limit.scenario_set for limit in limits} - {""})
     estimators, limit_table = _limit_table(valuation, limits, keys)
-    trackers = _trackers(valuation, limits, estimators, limit_table, _DEPTH if use_bounds else _DEPTH // 2)
+    depth = _CANDIDATES_PER_TAIL_SCENARIO if use_bounds else _CANDIDATES_PER_TAIL_SCENARIO // 2
+    trackers = _trackers(valuation, limits, estimators, limit_table, depth)
     entries, entry_index, entry_starts, positions = _entry_table(valuation, trackers, keys)
     vectors = [valuation.pnl(key)[trackers.nodes[trackers.set_keys == key]].ravel() for key in keys]
     tails, widest = 2 * int(trackers.table["candidates"].sum()), int(trackers.table["scenarios"].max(initial=0))
@@ -75,8 +76,8 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
         tail_pnl=np.zeros(tails),
         tail_index=np.zeros(tails, np.int64),
         states=_states(valuation, entries, trackers),
-        every=np.arange(widest),
-        places=np.zeros(widest, np.int64),
+        all_scenarios=np.arange(widest),
+        work_index=np.zeros(widest, np.int64),
         work=np.zeros(2 * widest),
     )
     instruments, factors = valuation.layout.needs
@@ -120,7 +121,7 @@ def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[s
 def _trackers(
     valuation: Valuation, limits: Sequence[BookLimit], estimators: RecordArray, limit_table: RecordArray, depth: int
 ) -> _Trackers:
-    """One for each pair of a scenario set and a book that has a limit."""
+    """Creates one tracker for each pair of a scenario set and a book that has a limit."""
     groups = Counter((limit.scenario_set, limit.node) for limit in limits)
     table, set_keys = np.zeros(len(groups), TRACKER), np.array([key for key, _ in groups], object)
     starts = _starts(np.array(list(groups.values())))
@@ -143,10 +144,11 @@ def _trackers(
 def _entry_table(
     valuation: Valuation, trackers: _Trackers, keys: list[str]
 ) -> tuple[RecordArray, IntArray, IntArray, IntArray]:
-    """The entries, `entry_index`, `entry_starts`, and each entry's position. It also completes the trackers' table."""
+    """Returns the entries, `entry_index`, `entry_starts` and each entry's position, and completes the tracker table."""
     components, tree, (table, nodes, set_keys) = valuation.pricing.components, valuation.tree, trackers
     priced = ~valuation.price_coverage.excluded[components["instrument"]]
-    # The tracker, position, component and largest shock of each entry. Those that count in scenarios come first.
+    # The tracker, position, component and largest shock of each entry. Entries that are part of scenario P&L come
+    # first.
     parts: list[tuple[IntArray, IntArray, IntArray, FloatArray]] = [(nodes[:0], nodes[:0], nodes[:0], np.zeros(0))]
 
     def add(wanted: IntArray, kinds: BoolArray, by_component: FloatArray, by_tracker: FloatArray) -> None:
@@ -204,8 +206,8 @@ def _states(valuation: Valuation, entries: RecordArray, trackers: _Trackers) -> 
     starts = _starts(np.array([len(state) for state in states[1:]]))
     sizes = trackers.table["candidates"][entries["tracker"]] * (entries["kind"] < REPRICE)
     ends = starts[-1] + np.cumsum(sizes)
-    entries["state"] = np.where(ends <= _MOST_CACHED, ends - sizes, -1)
+    entries["state"] = np.where(ends <= _MAX_CACHED_SHOCKS, ends - sizes, -1)
     entries["state"][repriced] = starts[:-1]
-    pool = np.empty(max(starts[-1], min(_MOST_CACHED, ends.max(initial=0))))
+    pool = np.empty(max(starts[-1], min(_MAX_CACHED_SHOCKS, ends.max(initial=0))))
     pool[: starts[-1]] = np.concatenate(states)
     return pool

@@ -1,4 +1,4 @@
-"""A gauge's candidates: the scenarios that are in its tail, or could soon be."""
+"""A tracker's candidates: the scenarios that are in its tail, or could soon be."""
 
 import math
 from typing import Any
@@ -41,7 +41,10 @@ def sorted_tail(tables: KernelTables, tracker: Row) -> FloatArray:
 def add_to_tail(
     pnl: FloatArray, amount: float, entry: Row, row: FloatArray, which: IntArray, states: FloatArray
 ) -> None:
-    """The candidates' shocks lie far apart in `row`, so an entry that has room keeps them side by side."""
+    """Adds `amount` times the candidates' shocks to `pnl`.
+
+    The shocks lie far apart in `row`, so an entry that has cache space keeps a contiguous copy of them.
+    """
     if entry.state < 0:
         for at in range(len(pnl)):
             pnl[at] += amount * row[np.uint64(which[at])]
@@ -56,7 +59,7 @@ def add_to_tail(
 
 @llvm_inline
 def sort_tail(tables: KernelTables, tracker: Row) -> bool:
-    """Returns whether the candidates provably hold the tail."""
+    """Sorts the candidates' P&L, and returns whether the candidates provably contain the tail."""
     pnl, worst = tail_of(tables.tail_pnl, tracker, 0), sorted_tail(tables, tracker)
     order = tail_of(tables.tail_index, tracker, 1)
     for at in range(len(pnl)):
@@ -68,8 +71,11 @@ def sort_tail(tables: KernelTables, tracker: Row) -> bool:
 
 @kernel
 def choose_candidates(tables: KernelTables, tracker: Row, vector: FloatArray) -> None:
-    """The worst of `vector`. One that stays keeps its place, so that only the newcomers' shocks must be fetched."""
-    count, chosen, place_of = tracker.candidates, tables.places, tables.work[len(tables.places) :]
+    """Makes the worst scenarios of `vector` the candidates.
+
+    A scenario that remains a candidate keeps its place, so that only the new candidates' shocks have to be fetched.
+    """
+    count, chosen, place_of = tracker.candidates, tables.work_index, tables.work[len(tables.work_index) :]
     pnl, index = tail_of(tables.tail_pnl, tracker, 0), tail_of(tables.tail_index, tracker, 0)
     order = tail_of(tables.tail_index, tracker, 1)
     select_worst(vector, count, chosen, tables.work)
@@ -77,7 +83,7 @@ def choose_candidates(tables: KernelTables, tracker: Row, vector: FloatArray) ->
         place_of[index[at]] = _LEAVES
     for at in range(count):
         place_of[chosen[at]] = _ENTERS
-    # For now `order` lists the places that fall free.
+    # Until the last loop, `order` is used to list the places that have become free.
     free = taken = 0
     for at in range(count):
         if place_of[index[at]] == _ENTERS:
@@ -89,8 +95,8 @@ def choose_candidates(tables: KernelTables, tracker: Row, vector: FloatArray) ->
             index[order[taken]], place_of[chosen[at]], taken = chosen[at], order[taken], taken + 1
 
     matrix = tracker_matrix(tracker)
-    for member in range(tracker.first, tracker.first_aggregated):
-        entry: Row = tables.entries[tables.entry_index[member]]
+    for number in range(tracker.first, tracker.first_aggregated):
+        entry: Row = tables.entries[tables.entry_index[number]]
         if entry.cached:
             row, shocks = matrix[entry.row], tables.states[entry.state :]
             for at in range(free):

@@ -13,18 +13,19 @@ from streamrisk.risk.measures.moments import sum_of_squares
 from streamrisk.risk.measures.tail import ranked
 from streamrisk.risk.portfolio.limit_measures import ES, VAR, Totals, accumulate, aggregated
 
-# Rounding stays below this share of a gauge's size for this many updates, after which it starts from scratch.
+# Rounding error stays below this share of a tracker's `size` for this many updates. After that, the tracker is
+# recomputed from scratch.
 _ROUNDING = 1e-10
-_MOST_UPDATES = 200_000
-# The skewness of a P&L within this many times its rounding may be that of the rounding.
+_MAX_UPDATES = 200_000
+# If the P&L is within this multiple of its rounding error, its skewness may be that of the error.
 _NOISE = 1e4
 
-_HOLDS, _CHANGES, _TOO_CLOSE = range(3)
+_UNCHANGED, _CHANGED, _TOO_CLOSE = range(3)
 
 
 @llvm_inline
 def _distance(limit: Row) -> float:
-    """From the figure to the nearest threshold that would change the state that it calls for."""
+    """The distance from the limit's figure to the nearest threshold at which `next_state` would change."""
     warning = limit.warn * limit.amount
     if limit.next_state == OK:
         return float(warning - limit.value)
@@ -47,12 +48,15 @@ def _totals(tables: KernelTables, tracker: Row, kind: int) -> tuple[Totals, floa
 
 @numba_inline
 def _read_figures(tables: KernelTables, tracker: Row) -> int:
-    """Sets each limit's value and the state that it calls for, and the tracker's headroom."""
+    """Sets each limit's `value` and `next_state`, and the tracker's `headroom`.
+
+    Returns whether a state changes, or `_TOO_CLOSE` if rounding error could decide that.
+    """
     totals, size = (0.0, 0.0, 0.0), 0.0
     if tracker.first_aggregated < tracker.end:
         totals, size = _totals(tables, tracker, WORTH)
     value, rounding = totals[0], _ROUNDING * (tracker.size + size)
-    headroom, verdict, last_estimator, last_component = math.inf, _HOLDS, -1, WORTH
+    headroom, verdict, last_estimator, last_component = math.inf, _UNCHANGED, -1, WORTH
     var = es = 0.0
     lipschitz, valid_within = 1.0, math.inf
     for number in range(tracker.first_limit, tracker.end_limit):
@@ -64,9 +68,9 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
                 var, es = ranked(estimator, sorted_tail(tables, tracker))
                 var, es, lipschitz = var * estimator.scale, es * estimator.scale, estimator.scale
             else:
-                pnl, half = tables.vectors[tracker.vector : tracker.vector + tracker.scenarios], len(tables.places)
+                pnl, half = tables.vectors[tracker.vector : tracker.vector + tracker.scenarios], len(tables.work_index)
                 worst, work = tables.work[:half], tables.work[half:]
-                var, es, lipschitz, valid_within = figures(estimator, pnl, tables.places, worst, work)
+                var, es, lipschitz, valid_within = figures(estimator, pnl, tables.work_index, worst, work)
                 if math.isnan(var) and sum_of_squares(pnl) < (_NOISE * rounding) ** 2:
                     verdict = _TOO_CLOSE
         if limit.figure <= ES:
@@ -82,10 +86,11 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
         limit.next_state = next_state(limit.state, limit.value, limit.amount, limit.warn, limit.clear)
         headroom = min(headroom, valid_within)
         if not math.isnan(limit.value):
-            # The thresholds of a share move with the book's value, whose change is part of `move_bound` too.
-            spare = _distance(limit) * (value if limit.share else 1.0) / max(1.0, lipschitz) - rounding
-            headroom = min(headroom, spare)
-            verdict = max(verdict, _TOO_CLOSE if spare <= 0 else int(limit.next_state != limit.state))
+            # The thresholds of a limit on a share of the book's value move with that value, so `move_bound` includes
+            # its change too.
+            margin = _distance(limit) * (value if limit.share else 1.0) / max(1.0, lipschitz) - rounding
+            headroom = min(headroom, margin)
+            verdict = max(verdict, _TOO_CLOSE if margin <= 0 else int(limit.next_state != limit.state))
     tracker.headroom = headroom if headroom > 0 and tables.counts[0]["use_bounds"] else -1.0
     return verdict
 
@@ -95,11 +100,11 @@ def evaluate_limits(tables: KernelTables, pricing: PricingTables, tracker: Row) 
     catch_up(tables, pricing, tracker)
     counts: Row = tables.counts[0]
     counts.exact += 1
-    for again in range(2):
+    for recomputed in range(2):
         verdict = _read_figures(tables, tracker)
-        if again or tracker.mode == EXPOSURE_ONLY or (verdict == _HOLDS and tracker.updates <= _MOST_UPDATES):
+        if recomputed or tracker.mode == EXPOSURE_ONLY or (verdict == _UNCHANGED and tracker.updates <= _MAX_UPDATES):
             break
-        recompute(tables, pricing, tracker, verdict != _CHANGES)
+        recompute(tables, pricing, tracker, verdict != _CHANGED)
     for number in range(tracker.first_limit, tracker.end_limit):
         limit: Row = tables.limits[number]
         counts.changed += limit.next_state != limit.state

@@ -1,4 +1,4 @@
-"""The loop over ticks. For most ticks it only adds to each tracker's `move_bound`, and finds that within `headroom`."""
+"""The loop over ticks. Most ticks only add to each tracker's `move_bound`, which stays within its `headroom`."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,10 +57,12 @@ def apply_ticks(
     start: int,
     stop: int,
 ) -> int:
-    """Applies the ticks whose symbol is not negative. Returns at the first that changes a limit's state, or `stop`.
+    """Applies the ticks whose symbol is not negative, and returns the index of the first that changes a limit's state.
 
-    `prices` is the caller's working copy of the market's prices, which this brings up to the tick at which it returns.
-    A trade is passed as a tick of the dummy symbol `len(prices)`, which revalues the traded instruments.
+    It returns `stop` if no tick does.
+
+    `prices` is the caller's working copy of the market's prices, and is updated up to and including that tick. A trade
+    is passed as a tick of the dummy symbol `len(prices)`, which revalues the traded instruments.
     """
     counts: Row = tables.counts[0]
     for at in range(start, stop):

@@ -25,7 +25,7 @@ TRACKER = np.dtype(
         ("dirty", "i4"),  # how many of its entries have changed since the last evaluation
         ("queued", "i4"),
         ("mode", "i4"),
-        ("first_aggregated", "i4"),  # its entries from here on are values, gains and exposures, in no scenario
+        ("first_aggregated", "i4"),  # its entries from here on are values, gains and exposures, not scenario P&L
         ("end", "i4"),
         ("first_limit", "i4"),
         ("end_limit", "i4"),
@@ -38,7 +38,7 @@ TRACKER = np.dtype(
         ("need", "i8"),  # how many of the worst scenarios its figures read
         ("cutoff", "f8"),  # at the last rescan, no scenario outside the candidates was below this
         ("rescan_bound", "f8"),  # no scenario moved by more than this from the last rescan to the last evaluation
-        ("size", "f8"),  # the sum of all that was added since it was computed from scratch, which bounds rounding
+        ("size", "f8"),  # the total size of the updates since the last full recompute, which bounds rounding error
         ("updates", "i8"),
         ("trade_adjustment", "f8"),  # added to the positions' gains, for what was traded in this bar
         ("max_share", "f8"),  # the largest amount among its limits that are shares of the book's value
@@ -50,7 +50,8 @@ ENTRY = np.dtype(
         ("dirty", "i2"),
         ("cached", "i2"),  # whether its state holds the shocks of the present candidates
         ("quantity", "f8"),
-        # The most that one unit of money moves any scenario. If it is repriced: its present part of `move_bound`.
+        # The most that one unit of money moves any scenario. For a repriced entry, this is its current part of
+        # `move_bound`.
         ("max_shock", "f8"),
         ("now", "f8"),
         ("at_last_eval", "f8"),
@@ -58,7 +59,7 @@ ENTRY = np.dtype(
         ("kind", "i4"),
         ("row", "i4"),
         ("instrument", "i4"),
-        ("state", "i4"),  # in `states`: a repriced entry's state, or a cache of the candidates' shocks; −1 for none
+        ("state", "i4"),  # where its repricing state or its cache of shocks starts in `states`, or −1 if it has none
     ]
 )
 # A repriced entry's state starts with its part of the tracker's `rescan_bound`, and its currency's largest shock.
@@ -68,7 +69,7 @@ LAST_EVAL, LAST_RESCAN, MAX_SHOCK = range(3)
 
 LIMIT = np.dtype(
     [
-        ("figure", "i2"),  # this and the next are the limit's `MeasureSpec`
+        ("figure", "i2"),  # this field and the next hold the limit's `MeasureSpec`
         ("component", "i2"),
         ("estimator", "i4"),
         ("share", "i4"),  # whether `amount` is a share of the book's value
@@ -77,7 +78,7 @@ LIMIT = np.dtype(
         ("amount", "f8"),
         ("warn", "f8"),
         ("clear", "f8"),
-        ("value", "f8"),  # at the last evaluation
+        ("value", "f8"),  # the limit's figure at the last evaluation
     ]
 )
 COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("exact", "i8"), ("rescans", "i8")])
@@ -89,19 +90,19 @@ class KernelTables(NamedTuple):
     limits: RecordArray  # sorted by tracker
     estimators: RecordArray
     counts: RecordArray
-    entry_index: IntArray  # the entries' places, sorted by tracker
+    entry_index: IntArray  # the entries' indices, sorted by tracker
     dirty: IntArray
-    vectors: FloatArray  # every scenario's P&L: at the last rescan for `TAIL_ONLY`, and else at the last evaluation
-    tail_pnl: FloatArray  # the candidates' P&L at the last evaluation, and then the same again, worst first
-    tail_index: IntArray  # the candidates' scenarios, and then their places in that order
+    vectors: FloatArray  # every scenario's P&L, as of the last rescan for `TAIL_ONLY` and else the last evaluation
+    tail_pnl: FloatArray  # the candidates' P&L at the last evaluation, followed by a copy sorted worst first
+    tail_index: IntArray  # the candidates' scenario numbers, followed by the order that sorts their P&L
     states: FloatArray
-    every: IntArray  # 0, 1, 2 and so on
-    places: IntArray  # this and the next are scratch space
+    all_scenarios: IntArray  # the scenario numbers 0, 1, 2 and so on
+    work_index: IntArray  # this array and the next are scratch space
     work: FloatArray
 
 
 class TickIndex(NamedTuple):
-    """Leads from a tick to the entries that it changes. Each `starts` array ends with the end of its last group."""
+    """Maps a tick to the entries that it changes. Each `starts` array ends with the end of its last group."""
 
     dependant_starts: IntArray  # by market symbol, and then for the dummy symbol that stands for a trade
     dependants: IntArray  # the instruments that are priced from each symbol

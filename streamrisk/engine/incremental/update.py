@@ -1,4 +1,4 @@
-"""Brings a gauge's scenario P&L up to the present, touching as little of it as can be proved enough."""
+"""Updates a tracker's scenario P&L, touching only the scenarios that are needed to prove its figures exact."""
 
 import math
 
@@ -28,8 +28,8 @@ from streamrisk.risk.instruments.tables import REPRICE, PricingTables, add_repri
 from streamrisk.risk.jit import Row, kernel, numba_inline
 
 FROM_SCRATCH = -1.0
-# The share of the gap between the tail and the other scenarios that a rescan may leave as drift.
-_LEFT_OUT = 0.4
+# A rescan may defer small moves. Together they may use up this share of the gap between the tail and the cutoff.
+_DEFERRED_SHARE = 0.4
 _DOUBLINGS = 5
 
 
@@ -61,7 +61,7 @@ def _move_repriced(
     which: IntArray,
     out: FloatArray,
 ) -> None:
-    """Adds to `out` the change since `LAST_EVAL` or `LAST_RESCAN`, and makes the present that moment."""
+    """Adds to `out` the change in P&L since `LAST_EVAL` or `LAST_RESCAN`, and saves the current levels in its place."""
     instrument: Row = pricing.instruments[entry.instrument]
     levels = levels_of(pricing, instrument)
     old, amount = (
@@ -80,30 +80,33 @@ def _move_repriced(
 
 
 @kernel
-def rescan(tables: KernelTables, pricing: PricingTables, tracker: Row, least: float) -> None:
-    """Updates every scenario and chooses the candidates anew.
+def rescan(tables: KernelTables, pricing: PricingTables, tracker: Row, threshold: float) -> None:
+    """Updates every scenario and chooses the candidates again.
 
-    An entry that has moved no scenario by more than `least` is applied to the candidates alone, unless `least` is
-    `FROM_SCRATCH`.
+    An entry that has moved no scenario by more than `threshold` is applied only to the candidates, unless `threshold`
+    is `FROM_SCRATCH`.
     """
     matrix, vector = tracker_matrix(tracker), tables.vectors[tracker.vector : tracker.vector + tracker.scenarios]
-    every, entry_index = tables.every[: tracker.scenarios], tables.entry_index[tracker.first : tracker.first_aggregated]
-    if least == FROM_SCRATCH:
+    all_scenarios, entry_index = (
+        tables.all_scenarios[: tracker.scenarios],
+        tables.entry_index[tracker.first : tracker.first_aggregated],
+    )
+    if threshold == FROM_SCRATCH:
         for at in range(len(vector)):
             vector[at] = 0.0
         tracker.size, tracker.updates = 0.0, 0
     tracker.rescan_bound = 0.0
     for place in range(len(entry_index)):
         entry: Row = tables.entries[entry_index[place]]
-        if least == FROM_SCRATCH:
+        if threshold == FROM_SCRATCH:
             entry.at_last_rescan = 0.0
         moved = abs(entry.now - entry.at_last_rescan) * entry.max_shock
         if entry.kind == REPRICE:
             tracker.size += repriced_bound(tables.states, pricing, entry, LAST_RESCAN)
-            _move_repriced(tables.states, pricing, entry, LAST_RESCAN, matrix, every, vector)
-            _move_repriced(tables.states, pricing, entry, LAST_EVAL, matrix, every[:0], vector)
+            _move_repriced(tables.states, pricing, entry, LAST_RESCAN, matrix, all_scenarios, vector)
+            _move_repriced(tables.states, pricing, entry, LAST_EVAL, matrix, all_scenarios[:0], vector)
             tables.states[entry.state + RESCAN_BOUND], entry.at_last_rescan = 0.0, entry.now
-        elif moved > max(least, 0.0):
+        elif moved > max(threshold, 0.0):
             add_row(vector, entry.now - entry.at_last_rescan, matrix[entry.row])
             tracker.size, entry.at_last_rescan = tracker.size + moved, entry.now
         else:
@@ -122,7 +125,7 @@ def rescan(tables: KernelTables, pricing: PricingTables, tracker: Row, least: fl
 
 @numba_inline
 def recompute(tables: KernelTables, pricing: PricingTables, tracker: Row, whole: bool) -> None:
-    """Computes from scratch the P&L that the figure reads, so that not even its last digit depends on the past."""
+    """Recomputes from scratch the P&L that the figure reads, so that no digit of it depends on earlier updates."""
     if whole or tracker.mode != TAIL_ONLY:
         rescan(tables, pricing, tracker, FROM_SCRATCH)
     else:
@@ -145,10 +148,11 @@ def recompute(tables: KernelTables, pricing: PricingTables, tracker: Row, whole:
 
 
 @numba_inline
-def _small_move(tables: KernelTables, tracker: Row) -> float:
-    """A few entries often make most of the drift. Those that moved by no more than this make little of it together.
+def _rescan_threshold(tables: KernelTables, tracker: Row) -> float:
+    """Chooses the `threshold` for `rescan`, or `FROM_SCRATCH` if that costs less.
 
-    Returns `FROM_SCRATCH` where that costs less.
+    A few entries often account for most of `rescan_bound`. Those that moved by no more than the threshold add up to
+    little of it, so the rescan can defer them.
     """
     balance = 0
     for place in range(tracker.first, tracker.first_aggregated):
@@ -156,20 +160,20 @@ def _small_move(tables: KernelTables, tracker: Row) -> float:
         if entry.kind == REPRICE:
             balance += 1 if tables.states[entry.state + RESCAN_BOUND] else -1
     if balance > 0:
-        # To move an option or bond is to price it twice, so with most of them moved a new start is cheaper.
+        # Updating an option or a bond prices it twice, so starting from scratch is cheaper if most have moved.
         return FROM_SCRATCH
-    allowance = _LEFT_OUT * (tracker.cutoff - sorted_tail(tables, tracker)[tracker.need - 1])
-    least = allowance / (tracker.first_aggregated - tracker.first + 1)
-    for _ in range(_DOUBLINGS if 0 < least < math.inf else 0):
+    allowance = _DEFERRED_SHARE * (tracker.cutoff - sorted_tail(tables, tracker)[tracker.need - 1])
+    threshold = allowance / (tracker.first_aggregated - tracker.first + 1)
+    for _ in range(_DOUBLINGS if 0 < threshold < math.inf else 0):
         total = 0.0
         for place in range(tracker.first, tracker.first_aggregated):
             entry = tables.entries[tables.entry_index[place]]
             moved = abs(entry.now - entry.at_last_rescan) * entry.max_shock
-            total += moved if moved <= 2 * least else 0.0
+            total += moved if moved <= 2 * threshold else 0.0
         if total > allowance:
             break
-        least *= 2
-    return least if 0 < least < math.inf else 0.0
+        threshold *= 2
+    return threshold if 0 < threshold < math.inf else 0.0
 
 
 @numba_inline
@@ -198,14 +202,14 @@ def catch_up(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None
     matrix, by_tail = tracker_matrix(tracker), tracker.mode == TAIL_ONLY
     if by_tail:
         pnl, index = tail_of(tables.tail_pnl, tracker, 0), tail_of(tables.tail_index, tracker, 0)
-        hopeful = sorted_tail(tables, tracker)[tracker.need - 1] <= tracker.cutoff - tracker.rescan_bound
+        may_hold_tail = sorted_tail(tables, tracker)[tracker.need - 1] <= tracker.cutoff - tracker.rescan_bound
     else:
         pnl, index = (
             tables.vectors[tracker.vector : tracker.vector + tracker.scenarios],
-            tables.every[: tracker.scenarios],
+            tables.all_scenarios[: tracker.scenarios],
         )
-        hopeful = True
-    for place in range(len(dirty) if hopeful else 0):
+        may_hold_tail = True
+    for place in range(len(dirty) if may_hold_tail else 0):
         entry = entries[dirty[place]]
         if entry.kind == REPRICE:
             _move_repriced(tables.states, pricing, entry, LAST_EVAL, matrix, index, pnl)
@@ -215,7 +219,7 @@ def catch_up(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None
             add_row(pnl, entry.now - entry.at_last_eval, matrix[entry.row])
         entry.at_last_eval = entry.now
     for attempt in range(3 if by_tail else 0):
-        if hopeful and sort_tail(tables, tracker):
+        if may_hold_tail and sort_tail(tables, tracker):
             return
-        rescan(tables, pricing, tracker, 0.0 if attempt else _small_move(tables, tracker))
-        hopeful = True
+        rescan(tables, pricing, tracker, 0.0 if attempt else _rescan_threshold(tables, tracker))
+        may_hold_tail = True

@@ -41,7 +41,10 @@ def _is_applicable(state: EngineState, action: CorporateAction, refusal: str | N
 
 
 def _last_price_is_older(state: EngineState, action: CorporateAction) -> bool:
-    """A tick from the action's time on already reflects it, unless that tick made the last close."""
+    """Whether the symbol's last price needs adjusting for the action.
+
+    A tick at or after the action's time already reflects it, unless that tick set the last close.
+    """
     return not state.sequencer.quality.has_ticked_since(action.symbol, action.time_or(NEVER))
 
 

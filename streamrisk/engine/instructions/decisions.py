@@ -1,4 +1,4 @@
-"""What people decide: changes to limits, acknowledgements, and comments on outcomes."""
+"""Handles the instructions that people give: changes to limits, acknowledgements, and comments on outcomes."""
 
 from collections.abc import Iterable
 

@@ -49,7 +49,7 @@ def _recheck_limits(
     if before is None or not changed.keys() <= before.held.keys():
         state.refresh(portfolio.rebuild(scenarios=not changed.keys() <= index.keys()), cause)
         return
-    portfolio.requantify(book, changed)
+    portfolio.update_quantities(book, changed)
     if not all(changed.values()) or not all(before.held[symbol] for symbol in changed):
         # A position that opens or closes can make a figure unavailable, or available again.
         if state.checker.has_gaps:

@@ -1,4 +1,4 @@
-"""Limits as they apply to books: one rule on one book, with where it stands."""
+"""Applies limit rules to books, and defines how a limit's state follows its figure."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -28,12 +28,12 @@ class LimitStateRecord(Struct, frozen=True, omit_defaults=True):
 
 class BookLimit(NamedTuple):
     order: int
-    id: str  # of the rule
+    id: str  # the rule's id
     rule: Limit
     book: str
     node: int
-    scenario_set: str  # empty for a limit that needs no model
-    confidence_index: int  # among the lens's measures
+    scenario_set: str  # empty for a limit that needs no scenarios
+    confidence_index: int  # the index into the scenario set's estimators
     record: LimitStateRecord
 
     @property
@@ -45,7 +45,7 @@ LimitStates = Mapping[tuple[str, str], LimitStateRecord]
 
 
 def by_id(limits: Iterable[Limit]) -> dict[str, Limit]:
-    """Further rules on the same figure get "#2", "#3" and so on."""
+    """Keys the rules by id. Further rules with the same id get the suffixes "#2", "#3" and so on."""
     rules: dict[str, Limit] = {}
     for limit in limits:
         name, count = limit.rule, 1
@@ -57,7 +57,7 @@ def by_id(limits: Iterable[Limit]) -> dict[str, Limit]:
 
 
 def books_of(rule: Limit, books: Mapping[str, int]) -> list[str]:
-    """A book whose own name looks like a glob is meant by that name alone."""
+    """The books that a rule applies to. If a book has exactly the rule's name, the name is not treated as a glob."""
     if rule.book in books:
         return [rule.book]
     return [book for book in books if matches(book, rule.book)]
@@ -67,12 +67,12 @@ def apply_rules(
     rules: Mapping[str, Limit], states: LimitStates, books: Mapping[str, int], confidences: Sequence[float]
 ) -> list[BookLimit]:
     book_limits: list[BookLimit] = []
-    calm = LimitStateRecord()
+    initial = LimitStateRecord()
     for name, rule in rules.items():
         scenario_set = rule.method if rule.is_modelled else stress_key(rule.scenario) if rule.scenario else ""
         confidence_index = confidences.index(rule.confidence) if rule.is_modelled else 0
         for book in books_of(rule, books):
-            record = states.get((name, book), calm)
+            record = states.get((name, book), initial)
             book_limits.append(
                 BookLimit(len(book_limits), name, rule, book, books[book], scenario_set, confidence_index, record)
             )
@@ -81,7 +81,10 @@ def apply_rules(
 
 @entry_kernel
 def next_state(state: int, value: float, amount: float, warn: float, clear: float) -> int:
-    """A state is entered strictly above its threshold, and left strictly below `clear` times it. NaN changes none."""
+    """A state is entered strictly above its threshold, and left strictly below `clear` times the threshold.
+
+    A NaN value leaves the state unchanged.
+    """
     if value > amount or (state == BREACH and not value < clear * amount):
         return BREACH
     if value > warn * amount or (state != OK and not value < clear * (warn * amount)):

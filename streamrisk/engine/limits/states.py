@@ -1,4 +1,4 @@
-"""The limits in force, their states, and the alerts and audit entries that come of them."""
+"""The limits in force, their states, and the alerts and audit entries that they produce."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -27,17 +27,17 @@ class Cause(NamedTuple):
 
 
 def _has_its_scenarios(rule: Limit, settings: Settings) -> bool:
-    """One that was set while running may have lost them from the settings since."""
+    """Whether the settings still define the scenarios that a rule needs. A rule set at run time can outlive them."""
     if rule.is_modelled:
         return not METHODS[rule.method].uses_stress_window or settings.risk.stress_window is not None
     return rule.scenario in ("", *(stress.name for stress in settings.stress))
 
 
 class LimitRegister:
-    """`rules` and `states` are replaced, never changed, once `shared` has handed them out."""
+    """Once `shared` has handed out `rules` and `states`, they are replaced and never changed in place."""
 
     def __init__(self, settings: Settings, stored: Stored, changes: ChangeSet) -> None:
-        """A rule that the settings file has changed, added or dropped since the last start follows the file."""
+        """If a rule was changed, added or removed in the settings file since the last start, the file wins."""
         self._changes = changes
         self._shared = False
         self.states = {
@@ -75,7 +75,7 @@ class LimitRegister:
                 self._put(name, book, replace(found, raised_to=None, raised_until=None))
 
     def retire(self, book_limits: Sequence[BookLimit], cause: Cause) -> None:
-        """Resolves what was raised by a limit that no longer applies to its book."""
+        """Resolves the open warnings and breaches of limits that no longer apply to their books."""
         live = {(limit.id, limit.book) for limit in book_limits}
         for (name, book), record in sorted(self.states.items()):
             if record.state != "ok" and (name, book) not in live:
@@ -129,18 +129,20 @@ class LimitRegister:
         """The rule and book whose present warning or breach began with this alert."""
         return next((key for key, found in self.states.items() if found.alert == alert and found.state != "ok"), None)
 
-    def acknowledge(self, made: Acknowledge, now: int) -> None:
-        if key := self.raised_by(made.alert):
+    def acknowledge(self, decision: Acknowledge, now: int) -> None:
+        if key := self.raised_by(decision.alert):
             old = self.states[key]
-            self._put(*key, replace(old, acknowledged=True, acknowledged_by=made.user, comment=made.comment))
-            self._changes.decision(made, now, f"{old.state} acknowledged", book=key[1], rule=key[0], subject=made.alert)
+            self._put(*key, replace(old, acknowledged=True, acknowledged_by=decision.user, comment=decision.comment))
+            self._changes.decision(
+                decision, now, f"{old.state} acknowledged", book=key[1], rule=key[0], subject=decision.alert
+            )
 
-    def raise_limit(self, made: RaiseLimit, now: int) -> None:
-        until = to_nanos(made.until) if made.until else now + duration(made.duration)
-        old = self.states.get((made.rule, made.book), LimitStateRecord())
-        self._put(made.rule, made.book, replace(old, raised_to=made.amount, raised_until=until))
-        detail = f"{self.rules[made.rule].amount:,.10g} to {made.amount:,.10g} until {iso(until)}"
-        self._changes.decision(made, now, detail, book=made.book, rule=made.rule)
+    def raise_limit(self, decision: RaiseLimit, now: int) -> None:
+        until = to_nanos(decision.until) if decision.until else now + duration(decision.duration)
+        old = self.states.get((decision.rule, decision.book), LimitStateRecord())
+        self._put(decision.rule, decision.book, replace(old, raised_to=decision.amount, raised_until=until))
+        detail = f"{self.rules[decision.rule].amount:,.10g} to {decision.amount:,.10g} until {iso(until)}"
+        self._changes.decision(decision, now, detail, book=decision.book, rule=decision.rule)
 
     def next_expiry(self) -> int:
         return min((found.raised_until for found in self.states.values() if found.raised_until), default=NEVER)

@@ -11,7 +11,7 @@ from streamrisk.model.events import Instruction, Ticks
 
 
 class TicksAccepted(NamedTuple):
-    """Of the ticks from `start` up to `stop`, those whose verdict is a symbol's number have changed its price."""
+    """The ticks from `start` up to `stop` have been validated. An accepted tick's verdict is its symbol's number."""
 
     ticks: Ticks
     verdicts: NDArray[np.int32]
@@ -20,7 +20,7 @@ class TicksAccepted(NamedTuple):
 
 
 class PriceEstablished(NamedTuple):
-    """In place of `TicksAccepted`, for a symbol's first price or one that crosses zero. Either can change the model."""
+    """Replaces `TicksAccepted` for a symbol's first price, or one that crosses zero. Either can change the model."""
 
     tick: Tick
 

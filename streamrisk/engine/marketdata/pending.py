@@ -10,7 +10,7 @@ def _time(instruction: Instruction) -> int:
 
 
 class PendingInstructions:
-    """Changes the two lists in place. A book's position changes keep their order, and actions are earliest first."""
+    """Updates the two lists in place. A book's position changes keep their order, and actions are sorted by time."""
 
     def __init__(self, position_changes: list[Instruction], actions: list[Instruction]) -> None:
         self._position_changes, self._actions = position_changes, actions
@@ -38,7 +38,7 @@ class PendingInstructions:
                 yield InstructionDue(action)
 
     def release_position_changes(self, close: int, horizon: int) -> MarketEvents:
-        """Those stamped up to `close`, and those stamped after `horizon`, whose timestamps are taken to be wrong."""
+        """Releases the changes stamped up to `close`, and those stamped after `horizon`, whose times must be wrong."""
         waiting: list[Instruction] = []
         blocked: set[str] = set()
         for change in self._position_changes:

@@ -17,7 +17,7 @@ class MarketPrices:
     """Symbols are only ever added. `bars` holds one bar more than the window, to explain the last roll."""
 
     def __init__(self, history: FilledHistory, rows: int, size: int) -> None:
-        """At the close of the history's first `rows` rows."""
+        """Starts from the close of the last of the history's first `rows` rows."""
         self._size = size
         self.columns = dict(history.columns)
         self.close = int(history.closes[rows - 1]) if rows else MIN_TIME
@@ -29,7 +29,7 @@ class MarketPrices:
 
     @classmethod
     def restored(cls, stored: Stored, history: FilledHistory, size: int) -> "MarketPrices":
-        """The store stands. The history fills in only what it lacks: new symbols, and older bars."""
+        """Stored values take precedence. The history only fills in what the store lacks: new symbols and older bars."""
         self, saved = cls(history, 0, size), stored["market"]
         self.columns = {symbol: column for column, symbol in enumerate(json.decode(saved["symbols"]))}
         self.close = int(saved["close"])
@@ -44,7 +44,7 @@ class MarketPrices:
         self._set_bars(Window(np.array([close for close, _ in rows], np.int64), *tables))
         self._saved_bars, self._rewrite = {close for close, _ in rows}, False
         if self.close == MIN_TIME and len(history):
-            # It was still warming up in its first bar, and has now been given a history.
+            # The engine was stopped before its first close, and has now been given a history.
             self.close, self.opens = int(history.closes[-1]), self.closes.copy()
         self.track(history.symbols)
         self._fill_from(history)
@@ -83,14 +83,14 @@ class MarketPrices:
             self._unsaved = True
 
     def open_at(self, column: int, price: float) -> None:
-        """Gives a symbol that has no close something for its P&L to count from."""
+        """Sets the price from which a symbol's P&L is measured, unless it already has one."""
         if np.isnan(self.opens[column]):
             self.opens[column], self._unsaved = price, True
 
-    def adjust_close(self, column: int, ratio: float, less: float, *, absolute: bool) -> None:
-        """Returns need no change for a split, but the window's `absolute` shocks do."""
+    def adjust_close(self, column: int, ratio: float, dividend: float, *, absolute: bool) -> None:
+        """Adjusts the last close for a split or a dividend. A split rescales `absolute` shocks, but not returns."""
         for prices in (self.closes, self.opens):
-            prices[column] = prices[column] / ratio - less
+            prices[column] = prices[column] / ratio - dividend
         if ratio != 1 and absolute:
             changes = self.bars.changes.copy()
             changes[:, column] /= ratio
@@ -99,7 +99,7 @@ class MarketPrices:
         self._unsaved = True
 
     def roll(self, close: int, unknown: BoolArray | bool = False) -> None:
-        """The `unknown` symbols get a gap, where a price that stands would give a return of zero."""
+        """Closes the bar. The `unknown` symbols get a gap, since their unchanged price would give a return of zero."""
         if not np.isnan(self.closes).all():
             after = np.where(unknown, np.nan, self.last)
             self._set_bars(self.bars + Window.between(np.array([close]), self.closes[None], after[None]))
@@ -107,13 +107,13 @@ class MarketPrices:
         self._unsaved = True
 
     def market(self, prices: FloatArray | None = None) -> Market:
-        """Does not change when this does."""
+        """A copy of the market that later updates do not affect. `prices` replaces the last prices if it is given."""
         return Market(
             self.columns, (self.last if prices is None else prices).copy(), self.opens.copy(), self.window, self.close
         )
 
     def save(self, changes: ChangeSet) -> None:
-        """The last prices are the feed's to save."""
+        """Saves the closes and the window. The last prices are saved by `TickQuality`."""
         if not self._unsaved:
             return
         changes.write("market", "symbols", json.encode(list(self.columns)))

@@ -1,4 +1,4 @@
-"""Each symbol's last tick, and what is suspect about it: a jump, or a silence."""
+"""Tracks each symbol's last tick, and detects price jumps and stale prices."""
 
 import math
 from collections.abc import Collection
@@ -17,11 +17,11 @@ from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import MIN_TIME, NEVER, duration, iso
 from streamrisk.risk.instruments.kind import quote_unit
 
-_SAVED = np.dtype([("last", "<f8"), ("stamp", "<i8"), ("behind", "<i8")])
-_SYMBOLS_A_FIELD = 64
-# How often silence is looked for within `stale_after`.
-_LOOKS = 10
-_QUIET_BARS = 20
+_SAVED = np.dtype([("last", "<f8"), ("last_time", "<i8"), ("late_time", "<i8")])
+_SYMBOLS_PER_FIELD = 64
+# How many times prices are checked for staleness in each period of `stale_after`.
+_STALENESS_CHECKS = 10
+_UNFED_AFTER_BARS = 20
 
 
 class Tick(NamedTuple):
@@ -36,16 +36,16 @@ class Tick(NamedTuple):
 
 
 class SuspectPrices(Struct):
-    jumps: dict[str, Tick] = {}  # that wait for confirmation
-    alerted: list[str] = []  # those of them that were held at the time
+    jumps: dict[str, Tick] = {}  # the ticks that jumped and are held back until another confirms them
+    alerted: list[str] = []  # the symbols in `jumps` that raised an alert, because a position depended on them
     stale: set[str] = set()
 
 
-def _apart(a: float, b: float, *others: float) -> float:
+def _distance(a: float, b: float, *others: float) -> float:
     return abs(math.log(a) - math.log(b)) if min(a, b, *others) > 0 else abs(a - b)
 
 
-def _jumps(old: float, new: float, limit: float) -> bool:
+def _is_jump(old: float, new: float, limit: float) -> bool:
     return abs(new - old) > limit * abs(old)
 
 
@@ -57,24 +57,24 @@ class TickQuality:
         feed = context.settings.feed
         # A move of exactly the limit passes, however it rounds.
         self._max_jump, self._stale_after = feed.max_jump * (1 + 1e-12), duration(feed.stale_after)
-        self._step = self._stale_after // _LOOKS or 1
+        self._step = self._stale_after // _STALENESS_CHECKS or 1
         self.symbols = np.zeros(0, SYMBOL)
         self._held = np.zeros(0, bool)
-        self._kinds = np.zeros((0, 3), bool)  # absolute, undecided, able to go negative
+        self._kinds = np.zeros((0, 3), bool)  # columns: declared absolute, shock undeclared, may turn negative
         self._grow()
         for field, value in stored.get("prices", {}).items():
             saved = np.frombuffer(value, _SAVED)
             span = slice(int(field), int(field) + len(saved))
-            prices.last[span] = np.where(saved["stamp"] > prices.close, saved["last"], prices.last[span])
-            self.symbols["stamp"][span], self.symbols["behind"][span] = saved["stamp"], saved["behind"]
+            prices.last[span] = np.where(saved["last_time"] > prices.close, saved["last"], prices.last[span])
+            self.symbols["last_time"][span], self.symbols["late_time"][span] = saved["last_time"], saved["late_time"]
 
     def _grow(self) -> None:
         reference, self.names = self._context.reference, list(self._prices.columns)
         new = self.names[len(self.symbols) :]
         added = np.zeros(len(new), SYMBOL)
-        added["stamp"], added["behind"], added["due"] = MIN_TIME, NEVER, NEVER
-        # Rates have no jump check, and one beyond 100% is a slip of unit or a code for "no value".
-        added["most"] = [
+        added["last_time"], added["late_time"], added["action_time"] = MIN_TIME, NEVER, NEVER
+        # Rates have no jump check. One beyond 100% is in the wrong unit, or is a code for "no value".
+        added["max_abs_price"] = [
             1 / quote_unit(reference.quoted_for(s)) if reference.role(s) == "rate" else MAX_MAGNITUDE for s in new
         ]
         self.symbols = np.concatenate([self.symbols, added])
@@ -83,56 +83,64 @@ class TickQuality:
         ]
         self._kinds = np.vstack([self._kinds, np.array(kinds, bool).reshape(-1, 3)])
 
-    def expect(self, held: Collection[str], counted: Collection[str], now: int) -> None:
-        """`held` factors can go stale and raise alerts. A tick of one of them, or of `counted`, makes a bar."""
+    def set_held_factors(self, held: Collection[str], in_file: Collection[str], now: int) -> None:
+        """Sets up each symbol's checks for the factors that are now held.
+
+        Only `held` factors can go stale and raise alerts. A bar adds a return only if it has a tick of one of them, or
+        of a factor `in_file`, which the positions file needs.
+        """
         prices = self._prices
         if len(prices.columns) > len(self.symbols):
             self._grow()
         symbols, columns = self.symbols, prices.columns
-        declared, undecided, future = self._kinds.T
-        settled = declared | (undecided & prices.window.reached_zero)
-        absolute = settled | (undecided & (prices.last <= 0))
-        symbols["jump"] = np.where(absolute, np.inf, self._max_jump)
-        symbols["least"] = np.where(absolute | (undecided & future), -np.inf, 1 / MAX_MAGNITUDE)
-        symbols["signs"] = undecided & ~settled
+        declared, undeclared, may_turn_negative = self._kinds.T
+        stays_absolute = declared | (undeclared & prices.window.reached_zero)
+        absolute = stays_absolute | (undeclared & (prices.last <= 0))
+        symbols["max_jump"] = np.where(absolute, np.inf, self._max_jump)
+        symbols["min_price"] = np.where(absolute | (undeclared & may_turn_negative), -np.inf, 1 / MAX_MAGNITUDE)
+        symbols["check_sign"] = undeclared & ~stays_absolute
         self._held = np.zeros(len(symbols), bool)
         self._held[[columns[factor] for factor in held]] = True
-        symbols["counts"] = self._held | (not held and not counted)
-        symbols["counts"][[columns[factor] for factor in counted]] = True
+        symbols["makes_bar"] = self._held | (not held and not in_file)
+        symbols["makes_bar"][[columns[factor] for factor in in_file]] = True
         for symbol in sorted(symbol for symbol in self.suspects.stale if not self._held[columns[symbol]]):
             self.end_stale(symbol, now, "is no longer held")
-        symbols["attend"] = np.isnan(prices.last)
-        symbols["attend"][[columns[symbol] for symbol in self.suspects.jumps]] = True
+        symbols["needs_check"] = np.isnan(prices.last)
+        symbols["needs_check"][[columns[symbol] for symbol in self.suspects.jumps]] = True
         symbols["stale"][[columns[symbol] for symbol in self.suspects.stale]] = True
 
     def confirmed_by(self, tick: Tick) -> Tick | None:
-        """Lets go of its symbol's held tick, if this one is nearer to that than to the old price, and follows it."""
+        """Releases and returns the symbol's held tick if this tick confirms the jump.
+
+        To confirm it, this tick must be nearer to the held price than to the old one, and must either be a jump from
+        the old price too or not be a jump from the held one.
+        """
         held = self.suspects.jumps.get(tick.symbol)
         if held is None:
             return None
         column = self._prices.columns[tick.symbol]
-        last, limit = float(self._prices.last[column]), float(self.symbols["jump"][column])
-        nearer = _apart(tick.price, held.price, last) < _apart(tick.price, last, held.price)
-        if not (nearer and (_jumps(last, tick.price, limit) or not _jumps(held.price, tick.price, limit))):
+        last, limit = float(self._prices.last[column]), float(self.symbols["max_jump"][column])
+        nearer = _distance(tick.price, held.price, last) < _distance(tick.price, last, held.price)
+        if not (nearer and (_is_jump(last, tick.price, limit) or not _is_jump(held.price, tick.price, limit))):
             return None
         self._end_jump(tick, f"the move to {held.price:g} was confirmed")
         return held
 
     def check_jump(self, tick: Tick) -> tuple[Tick | None, bool]:
-        """A held tick that this one confirms, and whether this one is to be accepted without another look."""
+        """Returns the held tick that this one confirms, if any, and whether this one needs no further check."""
         column = self._prices.columns[tick.symbol]
         symbol, last = self.symbols[column], float(self._prices.last[column])
-        symbol["attend"] = 0
+        symbol["needs_check"] = 0
         if held := self.confirmed_by(tick):
-            return held, _apart(tick.price, held.price, last) <= _apart(held.price, last, tick.price)
+            return held, _distance(tick.price, held.price, last) <= _distance(held.price, last, tick.price)
         if held := self.suspects.jumps.get(tick.symbol):
             self._changes.set_aside(
                 [held.set_aside("jump", f"It jumped from {last:g}, and the next tick did not follow.")]
             )
             self._end_jump(tick, f"the move to {held.price:g} was not confirmed, and is set aside")
-        jumps = _jumps(last, tick.price, float(symbol["jump"]))
+        jumps = _is_jump(last, tick.price, float(symbol["max_jump"]))
         if jumps:
-            self.suspects.jumps[tick.symbol], symbol["attend"] = tick, 1
+            self.suspects.jumps[tick.symbol], symbol["needs_check"] = tick, 1
             if self._held[column]:
                 self.suspects.alerted.append(tick.symbol)
                 message = f"{tick.symbol} jumped from {last:g} to {tick.price:g}. It is held until a tick confirms it."
@@ -141,7 +149,7 @@ class TickQuality:
 
     def _end_jump(self, tick: Tick, how: str) -> None:
         del self.suspects.jumps[tick.symbol]
-        self.symbols["attend"][self._prices.columns[tick.symbol]] = 0
+        self.symbols["needs_check"][self._prices.columns[tick.symbol]] = 0
         if tick.symbol in self.suspects.alerted:
             self.suspects.alerted.remove(tick.symbol)
             self._changes.data_alert("jump", "resolved", tick.symbol, tick.time, f"{tick.symbol}: {how}.")
@@ -157,7 +165,7 @@ class TickQuality:
             return NEVER
         opens, closes = self._context.calendar.hours_from(now)
         since = max(opens, began) if self._stale_after < closes - opens else began
-        due = np.maximum(self.symbols["stamp"], since) + self._stale_after
+        due = np.maximum(self.symbols["last_time"], since) + self._stale_after
         watched = self._held & (self.symbols["stale"] == 0)
         for column in np.flatnonzero(watched & (due <= now - now % self._step) & (opens <= now)).tolist():
             symbol, watched[column] = self.names[column], False
@@ -169,32 +177,32 @@ class TickQuality:
         return max(now + 1, opens, min(NEVER, first + -first % self._step))
 
     def has_ticked_since(self, symbol: str, at: int) -> bool:
-        """Whether its last price is from `at` or later, and from the open bar."""
-        stamp = self.symbols["stamp"][self._prices.columns[symbol]]
+        """Whether the symbol's last price is stamped at or after `at`, and belongs to the open bar."""
+        stamp = self.symbols["last_time"][self._prices.columns[symbol]]
         return bool(stamp >= at and stamp > self._prices.close)
 
     def mark_unsaved(self, symbol: str) -> None:
-        """For a last price that something other than a tick has changed."""
+        """Call this when something other than a tick has changed the symbol's last price."""
         self.symbols["unsaved"][self._prices.columns[symbol]] = 1
 
     def forget_times(self) -> None:
-        self.symbols["stamp"], self.symbols["behind"], self.symbols["unsaved"] = MIN_TIME, NEVER, 1
+        self.symbols["last_time"], self.symbols["late_time"], self.symbols["unsaved"] = MIN_TIME, NEVER, 1
 
     def unfed(self) -> BoolArray:
         """The symbols that nobody holds and that the feed does not seem to carry."""
         closes = self._prices.window.closes
-        since = closes[-_QUIET_BARS:][0] if len(closes) else MIN_TIME
-        return np.asarray((self.symbols["counts"] == 0) & (self.symbols["stamp"] <= since))
+        since = closes[-_UNFED_AFTER_BARS:][0] if len(closes) else MIN_TIME
+        return np.asarray((self.symbols["makes_bar"] == 0) & (self.symbols["last_time"] <= since))
 
     def save(self) -> None:
         symbols = self.symbols
-        for start in np.unique(np.flatnonzero(symbols["unsaved"]) // _SYMBOLS_A_FIELD * _SYMBOLS_A_FIELD).tolist():
-            own = symbols[start : start + _SYMBOLS_A_FIELD]
+        for start in np.unique(np.flatnonzero(symbols["unsaved"]) // _SYMBOLS_PER_FIELD * _SYMBOLS_PER_FIELD).tolist():
+            own = symbols[start : start + _SYMBOLS_PER_FIELD]
             saved = np.empty(len(own), _SAVED)
-            saved["last"], saved["stamp"], saved["behind"] = (
+            saved["last"], saved["last_time"], saved["late_time"] = (
                 self._prices.last[start : start + len(own)],
-                own["stamp"],
-                own["behind"],
+                own["last_time"],
+                own["late_time"],
             )
             self._changes.write("prices", str(start), saved.tobytes())
         symbols["unsaved"] = 0

@@ -1,7 +1,7 @@
-"""Event time: which ticks count, when a bar closes, and when an instruction that is stamped ahead takes effect.
+"""Keeps event time: which ticks are accepted, when a bar closes, and when a future-dated instruction takes effect.
 
-No one timestamp is believed so far as to close a bar. A tick past the close is parked until the next tick shows it
-right or wrong.
+A single timestamp is never trusted to close a bar. A tick past the close is parked until the next tick confirms or
+contradicts it.
 """
 
 from collections.abc import Generator
@@ -29,9 +29,9 @@ from streamrisk.model.events import Instruction, Ticks
 from streamrisk.model.records import Rejection, Stored
 from streamrisk.model.times import DAY, MIN_TIME, NEVER, duration, iso
 
-# At the end of a finite feed, a last tick is believed unless it lies further ahead than this.
+# At the end of a finite feed, a parked tick is accepted unless it is further ahead of the clock than this.
 _LONGEST_GAP = 7 * DAY
-_MOST_PARKED = 2000
+_MAX_PARKED = 2000
 _SAVED = ("closed", "close", "previous", "now", "began", "idle_time", "quiet", "ticked", "accepted", "ignored")
 _STORED_AS = {"idle_time": "coast"}
 _REJECTIONS: dict[int, tuple[Rejection, str]] = {
@@ -46,10 +46,10 @@ _REJECTIONS: dict[int, tuple[Rejection, str]] = {
 
 class SequencerState(Struct):
     clock: dict[str, int] = {}
-    parked: list[Tick] = []  # past the close
-    first: int = MIN_TIME  # the time of a very first tick that was past the close, until a second bears it out
-    position_changes: list[Instruction] = field(default_factory=list, name="deals")  # that wait for their bar
-    actions: list[Instruction] = []  # that wait for their time, earliest first
+    parked: list[Tick] = []  # ticks past the close that wait for confirmation
+    first: int = MIN_TIME  # the time of the very first tick, if it was past the close, until a second confirms it
+    position_changes: list[Instruction] = field(default_factory=list, name="deals")  # these wait for their bar
+    actions: list[Instruction] = []  # these wait for their time, earliest first
     suspects: SuspectPrices = field(default_factory=SuspectPrices)
     rejected: dict[str, int] = {}
     missing: int = 0
@@ -78,7 +78,7 @@ class EventSequencer:
             "previous": MIN_TIME,
             "now": MIN_TIME,
             "began": NEVER,
-            "wake": MIN_TIME,
+            "timer": MIN_TIME,
         }
         spans = {
             "skew": duration(context.settings.feed.max_skew),
@@ -91,7 +91,7 @@ class EventSequencer:
         if self.clock["close"] <= prices.close:
             self._open_first_bar()
         self._numbering: tuple[object, object, NDArray[np.int32]] = (None, None, np.zeros(0, np.int32))
-        self._set_alarms()
+        self._set_stop_times()
 
     def _open_first_bar(self) -> None:
         last = self._prices.close
@@ -102,25 +102,29 @@ class EventSequencer:
 
     @property
     def now(self) -> int:
-        """The monitor's clock. It stands at 1970 until there is a history or a tick."""
+        """The monitor's clock. It reads 1970 until there is a history or a tick."""
         now = max(int(self.clock["previous"] + self.clock["idle_time"]), int(self.clock["closed"]))
         return now if now > MIN_TIME else 0
 
     def reset_timer(self) -> None:
-        """What is timed may have changed."""
-        self.clock["wake"] = MIN_TIME
+        """Makes the next tick run the timer, because the next staleness check or expiry may have changed."""
+        self.clock["timer"] = MIN_TIME
 
     def ticks(self, ticks: Ticks, trusted: int = -1) -> MarketEvents:
         verdicts, at, rejected = np.empty(len(ticks), np.int32), 0, self.clock["rejected"]
         columns = (ticks.codes, ticks.timestamps, ticks.prices)
         while at < len(ticks):
             symbols, numbers = self.quality.symbols, self._numbers(ticks.symbols)
-            stop, why = tick_filter.filter_ticks(
+            stop, reason = tick_filter.filter_ticks(
                 symbols, self._prices.last, self._clocks, numbers, *columns, verdicts, at, trusted
             )
             if trusted < 0 and at < stop:
                 yield TicksAccepted(ticks, verdicts, at, stop)
-            at = stop if why == tick_filter.DONE else stop + (yield from self._attend(why, _tick(ticks, stop)))
+            at = (
+                stop
+                if reason == tick_filter.DONE
+                else stop + (yield from self._handle_stop(reason, _tick(ticks, stop)))
+            )
         if self.clock["rejected"] != rejected:
             self._set_aside(ticks, verdicts)
 
@@ -132,24 +136,24 @@ class EventSequencer:
             self._numbering = (symbols, columns, np.array([columns.get(symbol, -1) for symbol in symbols], np.int32))
         return self._numbering[2]
 
-    def _attend(self, why: int, tick: Tick) -> Generator[MarketEvent, None, bool]:
-        """Whether that is the end of the tick. Otherwise it goes through the filter again."""
+    def _handle_stop(self, reason: int, tick: Tick) -> Generator[MarketEvent, None, bool]:
+        """Handles the tick at which the filter stopped. Returns False if it has to go through the filter again."""
         clock = self.clock
         reached = max(int(clock["now"]), min(tick.time, int(clock["previous"])))
-        if why == tick_filter.SUSPECT:
+        if reason == tick_filter.CHECK_PRICE:
             yield from self._check_jump(tick)
             return True
-        if why == tick_filter.PAST_CLOSE:
+        if reason == tick_filter.PAST_CLOSE:
             return (yield from self._pass_close(tick))
-        if why == tick_filter.DOUBT:
+        if reason == tick_filter.CONTRADICTION:
             yield from self._reject_future(tick.time + int(clock["skew"]))
-        elif why == tick_filter.DUE:
+        elif reason == tick_filter.ACTION_DUE:
             yield from self._pending.release_actions(reached)
             yield from self._pending.release_actions(tick.time, tick.symbol)
-            self._set_alarms()
-        elif why == tick_filter.WAKE:
-            yield from self._wake(reached)
-        elif why == tick_filter.FRESH:
+            self._set_stop_times()
+        elif reason == tick_filter.TIMER_DUE:
+            yield from self._run_timer(reached)
+        elif reason == tick_filter.NO_LONGER_STALE:
             self.quality.end_stale(tick.symbol, tick.time)
         else:
             self._open_bar(tick.time)
@@ -158,25 +162,26 @@ class EventSequencer:
     def _pass_close(self, tick: Tick) -> Generator[MarketEvent, None, bool]:
         state, clock = self.state, self.clock
         if clock["began"] == NEVER:
-            # A very first tick closes no bar. It counts at once, and `_reject_future` can still take its time back.
+            # The very first tick closes no bar. It is accepted at once, and `_reject_future` can still undo its effect
+            # on the clock.
             state.first, clock["close"] = tick.time, self._calendar.close_of(tick.time)
             yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
-            self._set_alarms()
+            self._set_stop_times()
             return False
-        if len(state.parked) >= _MOST_PARKED and state.parked[-1] == tick:
+        if len(state.parked) >= _MAX_PARKED and state.parked[-1] == tick:
             self._changes.set_aside([tick.set_aside("future", "It only repeats a tick that is past the bar's close.")])
         elif not state.parked or state.parked[-1] == tick or self._awaits_confirmation(tick):
             state.parked.append(tick)
-            self._set_alarms()
+            self._set_stop_times()
         else:
             yield from self._advance(min(state.parked[0].time, tick.time), tick)
             return False
         return True
 
     def _awaits_confirmation(self, tick: Tick) -> bool:
-        """Whether the close should wait, within its grace, for the next tick of a symbol with a held jump."""
+        """Whether the close should wait, within the grace period, for the next tick of a symbol with a held jump."""
         parked = self.state.parked
-        if abs(tick.time - parked[0].time) > self._grace or len(parked) >= _MOST_PARKED:
+        if abs(tick.time - parked[0].time) > self._grace or len(parked) >= _MAX_PARKED:
             return False
         return not set(self.state.suspects.alerted) <= {each.symbol for each in (*parked, tick)}
 
@@ -190,14 +195,14 @@ class EventSequencer:
             yield from self.ticks(Ticks.of([tick]))
 
     def _accept(self, tick: Tick) -> MarketEvents:
-        # A held tick whose bar has closed meanwhile counts from the start of the open one.
+        # If a held tick's bar has closed in the meantime, the tick is moved to the start of the open bar.
         tick = tick._replace(time=max(tick.time, int(self.clock["closed"]) + 1))
         column, single = self._prices.columns[tick.symbol], Ticks.of([tick])
         last, count = self._prices.last[column], self.clock["accepted"]
         yield from self.ticks(single, trusted=0)
         if self.clock["accepted"] == count:
             return
-        if np.isnan(last) or (self.quality.symbols["signs"][column] and (last > 0) != (tick.price > 0)):
+        if np.isnan(last) or (self.quality.symbols["check_sign"][column] and (last > 0) != (tick.price > 0)):
             yield PriceEstablished(tick)
         else:
             yield TicksAccepted(single, np.array([column], np.int32), 0, 1)
@@ -210,18 +215,18 @@ class EventSequencer:
             message = f"{missing} bar{'s' * (missing > 1)} {span} had no tick, and added no return."
             self._changes.data_alert("missing-bars", "warning", None, at, message)
 
-    def _wake(self, now: int) -> MarketEvents:
+    def _run_timer(self, now: int) -> MarketEvents:
         if now > MIN_TIME:
             yield TimeReached(now)
-            self.clock["wake"] = min(self.alarm, self.quality.check_staleness(now, int(self.clock["began"])))
+            self.clock["timer"] = min(self.alarm, self.quality.check_staleness(now, int(self.clock["began"])))
         else:
-            self.clock["wake"] = now + 1
+            self.clock["timer"] = now + 1
 
     def _advance(self, to: int, *later: Tick) -> MarketEvents:
         """Closes the open bar, and opens the one that covers `to`. `later` ticks follow those that are parked."""
         clock, state, close = self.clock, self.state, int(self.clock["close"])
         parked, state.parked, state.first = state.parked, [], MIN_TIME
-        self._set_alarms()
+        self._set_stop_times()
         # A crash in the bar's last tick belongs to this bar, though the tick that confirms it does not.
         for tick in {each.symbol: each for each in reversed((*parked, *later))}.values():
             if confirmed := self.quality.confirmed_by(tick):
@@ -234,11 +239,14 @@ class EventSequencer:
             clock["ticked"] = 0
             yield BarClosed(close)
         yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
-        self._set_alarms()
+        self._set_stop_times()
         yield from self.ticks(Ticks.of(parked))
 
     def _reject_future(self, horizon: int) -> MarketEvents:
-        """What is stamped after `horizon`, and has not been borne out, is wrong. A trade is not lost for that."""
+        """Treats every unconfirmed timestamp after `horizon` as wrong.
+
+        Parked ticks with such a time are rejected. Position changes are applied at once, so that no trade is lost.
+        """
         state, clock = self.state, self.clock
         if state.first > horizon and clock["now"] == MIN_TIME:
             self._open_first_bar()
@@ -250,16 +258,16 @@ class EventSequencer:
             self._changes.set_aside([tick.set_aside("future", detail) for tick in state.parked])
             state.parked = []
         yield from self._pending.release_position_changes(int(clock["close"]), horizon)
-        self._set_alarms()
+        self._set_stop_times()
 
-    def _set_alarms(self) -> None:
+    def _set_stop_times(self) -> None:
         state, clock, columns = self.state, self.clock, self._prices.columns
         unconfirmed = max(
             state.first, self._pending.latest_position_change(), *(tick.time for tick in state.parked[:1])
         )
-        clock["doubt"] = unconfirmed - clock["skew"]
-        actions, due = self._pending.action_times(), self.quality.symbols["due"]
-        clock["due"], due[:] = min(actions.values(), default=NEVER), NEVER
+        clock["contradicts_before"] = unconfirmed - clock["skew"]
+        actions, due = self._pending.action_times(), self.quality.symbols["action_time"]
+        clock["action_time"], due[:] = min(actions.values(), default=NEVER), NEVER
         for symbol, time in actions.items():
             if columns.get(symbol, len(due)) < len(due):
                 due[columns[symbol]] = time
@@ -269,7 +277,7 @@ class EventSequencer:
         yield from self._pending.release_actions(self.now)
         close = int(self.clock["close"])
         yield from self._pending.release_position_changes(close, NEVER if close > MIN_TIME else MIN_TIME)
-        self._set_alarms()
+        self._set_stop_times()
 
     def idle(self, quiet: int) -> MarketEvents:
         clock = self.clock
@@ -277,15 +285,15 @@ class EventSequencer:
             # A report that is shorter than the last comes from a worker that has just started.
             clock["idle_time"] += quiet - clock["quiet"] if quiet >= clock["quiet"] else quiet
             clock["quiet"] = quiet
-            yield from self._wake(self.now)
-            # The next tick may be stamped earlier than this clock has run.
+            yield from self._run_timer(self.now)
+            # The next tick may be stamped earlier than the time that the idle clock has reached.
             self.reset_timer()
             if self.now - self._grace > clock["close"]:
                 yield from self._advance(self.now - self._grace)
             yield from self._pending.release_actions(self.now)
         if quiet >= self._grace and not self.state.parked:
             yield from self._pending.release_position_changes(int(clock["close"]), self.now + int(clock["skew"]))
-        self._set_alarms()
+        self._set_stop_times()
 
     def end(self) -> MarketEvents:
         clock, state = self.clock, self.state
@@ -302,7 +310,7 @@ class EventSequencer:
             if len(places):
                 letters = [
                     _tick(ticks, at).set_aside(reason, detail)
-                    for at in places[: max(0, self._changes.dead_letter_room)]
+                    for at in places[: max(0, self._changes.dead_letters_left)]
                 ]
                 self._changes.set_aside(letters, {reason: len(places)})
 

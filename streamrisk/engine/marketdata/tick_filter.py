@@ -12,40 +12,47 @@ from streamrisk.risk.jit import Row, entry_kernel
 # A tick's verdict is its symbol's number if it is accepted, or else one of these.
 IGNORED, NON_FINITE, NON_POSITIVE, LATE = -1, -2, -3, -4
 # Why the loop stopped.
-DONE, PAST_CLOSE, DOUBT, DUE, WAKE, SUSPECT, FIRST, FRESH = range(8)
+DONE = 0
+PAST_CLOSE = 1  # the tick is stamped after the open bar's close
+CONTRADICTION = 2  # the tick shows that a waiting tick or position change is stamped too far ahead
+ACTION_DUE = 3  # a corporate action takes effect before the tick
+TIMER_DUE = 4  # a price may have gone stale, or a limit's raise may have expired
+CHECK_PRICE = 5  # the price jumps, crosses zero, follows a held jump, or is the symbol's first
+FIRST_IN_BAR = 6  # the tick is the first that makes the open bar count
+NO_LONGER_STALE = 7  # the tick's symbol was stale
 
 SYMBOL = np.dtype(
     [
-        ("stamp", "i8"),
-        ("behind", "i8"),  # the time of a tick that was late for being older than `stamp`
-        ("due", "i8"),  # the time of its next corporate action
-        ("jump", "f8"),  # the largest relative move that needs no confirmation
-        ("least", "f8"),
-        ("most", "f8"),  # in size
-        ("attend", "i1"),  # whether its next tick must be looked at
+        ("last_time", "i8"),  # the time of its last accepted tick
+        ("late_time", "i8"),  # the time of a tick that was rejected for being older than `last_time`
+        ("action_time", "i8"),  # the time of its next corporate action
+        ("max_jump", "f8"),  # the largest relative move that needs no confirmation
+        ("min_price", "f8"),
+        ("max_abs_price", "f8"),
+        ("needs_check", "i1"),  # whether its next tick must go through `TickQuality.check_jump`
         ("stale", "i1"),
-        ("signs", "i2"),  # whether crossing zero changes its kind of shock
-        ("counts", "i2"),  # whether its tick makes a bar
+        ("check_sign", "i2"),  # whether crossing zero changes its kind of shock
+        ("makes_bar", "i2"),  # whether a tick of this symbol is enough for a bar to add a return
         ("unsaved", "i2"),
     ]
 )
 CLOCK = np.dtype(
     [
-        ("closed", "i8"),
-        ("close", "i8"),  # of the open bar
+        ("closed", "i8"),  # the last close that has passed
+        ("close", "i8"),  # the close of the open bar
         ("previous", "i8"),  # the last tick's time
         ("now", "i8"),  # the latest time that two ticks in a row have reached
         ("began", "i8"),  # the first tick's time
-        ("idle_time", "i8"),  # wall time that has been added since the last tick
-        ("quiet", "i8"),  # as last reported
-        ("ticked", "i8"),  # whether the open bar has a tick that counts
+        ("idle_time", "i8"),  # the wall time that has been added to the clock since the last tick
+        ("quiet", "i8"),  # the length of the silence in the last `FeedIdled` event
+        ("ticked", "i8"),  # whether the open bar has had a tick of a `makes_bar` symbol
         ("accepted", "i8"),
         ("ignored", "i8"),
-        ("skew", "i8"),
-        ("stale_after", "i8"),  # the silence that makes a price stale
-        ("doubt", "i8"),  # a tick before this shows that something which waits is stamped wrongly
-        ("due", "i8"),  # the time of the next corporate action
-        ("wake", "i8"),
+        ("skew", "i8"),  # the `max_skew` setting
+        ("stale_after", "i8"),  # how long a symbol may go without a tick before its price is stale
+        ("contradicts_before", "i8"),  # a tick before this time stops the loop with `CONTRADICTION`
+        ("action_time", "i8"),  # the time of the next corporate action
+        ("timer", "i8"),  # the time at which the loop next stops with `TIMER_DUE`
         ("rejected", "i8"),
     ]
 )
@@ -64,7 +71,7 @@ def filter_ticks(
     start: int,
     trusted: int,
 ) -> tuple[int, int]:
-    """Writes each accepted price to `last`, and returns the place at which it stopped and the reason.
+    """Writes each accepted price to `last`. Returns the index at which it stopped, and the reason.
 
     `numbers` maps the ticks' codes to symbols. The tick at `trusted` skips the check for a jump.
     """
@@ -75,16 +82,18 @@ def filter_ticks(
         if number >= 0:
             symbol: Row = symbols[number]
             # One tick that is older than the last is late. A second shows that the last was stamped far ahead.
-            overruled = symbol.behind <= time < symbol.stamp - clock.skew and time >= clock.now - clock.skew
-            overruled |= clock.now == MIN_TIME and time < clock.doubt
-            if not abs(price) <= symbol.most:
+            last_time_is_wrong = (
+                symbol.late_time <= time < symbol.last_time - clock.skew and time >= clock.now - clock.skew
+            )
+            last_time_is_wrong |= clock.now == MIN_TIME and time < clock.contradicts_before
+            if not abs(price) <= symbol.max_abs_price:
                 verdicts[at] = NON_FINITE
-            elif price < symbol.least:
+            elif price < symbol.min_price:
                 verdicts[at] = NON_POSITIVE
             elif time <= clock.closed:
                 verdicts[at] = LATE
-            elif time < symbol.stamp and not overruled:
-                verdicts[at], symbol.behind, symbol.unsaved = LATE, time, 1
+            elif time < symbol.last_time and not last_time_is_wrong:
+                verdicts[at], symbol.late_time, symbol.unsaved = LATE, time, 1
             if verdicts[at] != IGNORED:
                 clock.rejected += 1
                 continue
@@ -95,24 +104,26 @@ def filter_ticks(
         reached = max(clock.now, min(time, clock.previous))
         if time > clock.close:
             return at, PAST_CLOSE
-        if time < clock.doubt and at != trusted:
-            return at, DOUBT
-        if reached >= clock.due or (number >= 0 and time >= symbols[number]["due"]):
-            return at, DUE
-        if reached >= clock.wake:
-            return at, WAKE
+        if time < clock.contradicts_before and at != trusted:
+            return at, CONTRADICTION
+        if reached >= clock.action_time or (number >= 0 and time >= symbols[number]["action_time"]):
+            return at, ACTION_DUE
+        if reached >= clock.timer:
+            return at, TIMER_DUE
         if number >= 0:
             symbol = symbols[number]
-            jumps = abs(price - last[number]) > symbol.jump * abs(last[number])
-            if (jumps or symbol.attend or (symbol.signs and (price > 0) != (last[number] > 0))) and at != trusted:
-                return at, SUSPECT
-            if symbol.counts and not clock.ticked:
-                return at, FIRST
+            jumps = abs(price - last[number]) > symbol.max_jump * abs(last[number])
+            if (
+                jumps or symbol.needs_check or (symbol.check_sign and (price > 0) != (last[number] > 0))
+            ) and at != trusted:
+                return at, CHECK_PRICE
+            if symbol.makes_bar and not clock.ticked:
+                return at, FIRST_IN_BAR
             if symbol.stale:
-                return at, FRESH
+                return at, NO_LONGER_STALE
             if clock.stale_after:
-                clock.wake = min(clock.wake, time + clock.stale_after)
-            last[number], symbol.stamp, symbol.behind, symbol.unsaved = price, time, NEVER, 1
+                clock.timer = min(clock.timer, time + clock.stale_after)
+            last[number], symbol.last_time, symbol.late_time, symbol.unsaved = price, time, NEVER, 1
             verdicts[at] = number
             clock.accepted += 1
         else:

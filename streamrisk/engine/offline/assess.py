@@ -1,4 +1,4 @@
-"""Figures at the end of a history, with no monitor."""
+"""Computes the figures at the end of a history, without running a monitor."""
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import by_id
@@ -27,7 +27,7 @@ def prepare(setup: Setup, *, need_var: bool = True) -> tuple[EngineContext, Mark
 
 
 def assess(setup: Setup, *, need_var: bool = True) -> View:
-    """Without `need_var`, too few observations are no error: stress losses and sensitivities need none."""
+    """If `need_var` is false, too few observations are not an error: stress losses and sensitivities need none."""
     context, prices, holdings = prepare(setup, need_var=need_var)
     valuation = RiskModelBuilder(context).value(holdings, prices.market())
     check_figures(setup, context, valuation, need_var=need_var)

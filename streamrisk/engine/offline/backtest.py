@@ -1,4 +1,4 @@
-"""A history, bar by bar: each close's forecast beside what then happened to the same positions."""
+"""Replays a history, and pairs each close's forecast with the P&L that the same positions then made."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,13 +23,13 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY
 from streamrisk.risk.portfolio.tree import nodes_of
 
-_BARS_A_REPORT = 50
+_BARS_PER_REPORT = 50
 
 
 def backtest_history(setup: Setup, progress: Callable[[float], None] | None = None) -> list[Series]:
-    """The first forecast is made once the window is full, and a series starts with its first that is available.
+    """The first forecast is made once the window is full. Each series starts at its first available forecast.
 
-    Quantities are those of the last close throughout. `progress` is told the share of the work that is done.
+    The quantities at the last close are held throughout. `progress` is called with the share of the work that is done.
     """
     settings = structs.replace(setup.settings, risk=setup.settings.reported(), limits=(), stress=())
     setup = replace(setup, settings=settings)
@@ -46,22 +46,26 @@ def backtest_history(setup: Setup, progress: Callable[[float], None] | None = No
     else:
         figures, pnl = _close_by_close(setup, context, report)
 
-    dates, record = _labels(context, context.history.closes[risk.window + risk.horizon :]), []
-    for (node, book), (kind, method), (level, confidence) in product(
+    dates, series = _labels(context, context.history.closes[risk.window + risk.horizon :]), []
+    for (node, book), (method_index, method), (confidence_index, confidence) in product(
         enumerate(nodes_of(holdings)), enumerate(risk.methods), enumerate(risk.confidence)
     ):
-        # Starting on a whole horizon keeps the outcomes that count the same for every series.
-        first = int(np.argmax(~np.isnan(figures[:, node, kind, level, 0]))) // risk.horizon * risk.horizon
-        var, es = figures[first:, node, kind, level].T.copy()
+        # Starting at a multiple of the horizon makes every series count the same non-overlapping outcomes.
+        first = (
+            int(np.argmax(~np.isnan(figures[:, node, method_index, confidence_index, 0])))
+            // risk.horizon
+            * risk.horizon
+        )
+        var, es = figures[first:, node, method_index, confidence_index].T.copy()
         outcomes = pnl[first:, node].copy()
-        record.append(Series(book, method, confidence, risk.horizon, dates[first:], var, es, outcomes, outcomes))
-    return record
+        series.append(Series(book, method, confidence, risk.horizon, dates[first:], var, es, outcomes, outcomes))
+    return series
 
 
 def _close_by_close(
     setup: Setup, context: EngineContext, report: Callable[[float], None]
 ) -> tuple[FloatArray, FloatArray]:
-    """Gives what `backtest_linear` does, for any book and method, by the same code as a live close."""
+    """Returns the same arrays as `backtest_linear`, but for any book and method, using the code of a live close."""
     risk, changes = context.risk, ChangeSet()
     portfolio = PortfolioState(setup, context, {}, changes)
     apply_positions_file(portfolio, lambda _: True)
@@ -73,7 +77,7 @@ def _close_by_close(
         pnl.append(forecast.pnl())
 
     for row in replay_history(portfolio, risk.window + 1, keep):
-        if row % _BARS_A_REPORT == 0:
+        if row % _BARS_PER_REPORT == 0:
             changes.drain()
             report((row - risk.window) / (len(context.history) - risk.window))
     shape = (len(pnl), len(pnl[0]), len(risk.methods), len(risk.confidence), 2)
@@ -84,6 +88,7 @@ def _labels(context: EngineContext, closes: IntArray) -> tuple[str, ...]:
     calendar = context.calendar
     if not calendar.daily or context.settings.clock.calendar not in ("weekdays", "24/7"):
         return tuple(map(calendar.label, closes.tolist()))
-    # Such closes are whole days apart, but for daylight saving. One by one, their dates cost more than the forecasts.
+    # These closes are whole days apart, except for daylight saving. Converting them to dates one by one would cost more
+    # than the forecasts do.
     days = np.datetime64(calendar.date_of(int(closes[0]))) + (closes - closes[0] + DAY // 2) // DAY
     return tuple(np.datetime_as_string(days).tolist())

@@ -1,7 +1,7 @@
-"""The walk through a history for linear books and the methods whose scenarios are the window's own bars.
+"""A fast backtest for linear books, and for the methods whose scenarios are the window's own bars.
 
 Every window is then a slice of one table of shocks, and over a run of closes most bars provably stay out of the tail.
-Pricing and the measures are the kernels of the live monitor.
+Pricing and estimation use the same kernels as the live monitor.
 """
 
 from collections.abc import Callable
@@ -20,12 +20,16 @@ from streamrisk.risk.scenarios.methods import METHODS, estimators_of
 from streamrisk.risk.scenarios.request import matrix_of
 from streamrisk.risk.scenarios.shocks import factor_shocks
 
-# Closes that are taken together. Over more, exposures drift so far that few bars can be ruled out.
-_RUN = 200
+# Over a longer run of closes, exposures change so much that few bars can be ruled out of the tail.
+_CLOSES_PER_RUN = 200
 
 
 def is_linear(context: EngineContext, holdings: Holdings) -> bool:
-    """Whether nothing ages, lacks a price, or changes its kind of shock in the course of the history."""
+    """Whether the fast backtest applies.
+
+    Every method must use the window's own bars, no instrument may be repriced, and no factor may lack a price or change
+    its kind of shock during the history.
+    """
     reference, history, symbols = context.reference, context.history, symbols_of(holdings)
     repriced = any(reference.kind(symbol).is_repriced for symbol in symbols)
     if repriced or not all(METHODS[method].uses_window_bars for method in context.risk.methods):
@@ -40,7 +44,7 @@ def is_linear(context: EngineContext, holdings: Holdings) -> bool:
 def backtest_linear(
     context: EngineContext, holdings: Holdings, market: Market, report: Callable[[float], None]
 ) -> tuple[FloatArray, FloatArray]:
-    """Outcomes × nodes × methods × levels × (VaR, ES), and the P&L as outcomes × nodes."""
+    """Returns forecasts as outcomes × nodes × methods × confidence levels × (VaR, ES), and P&L as outcomes × nodes."""
     risk, history = context.risk, context.history
     layout = context.layout(symbols_of(holdings), market)
     tree, pricing = BookTree.of(holdings, layout.index), layout.pricing_tables(market.opens, market.prices)
@@ -66,17 +70,22 @@ def backtest_linear(
             amounts[:count].take(held, axis=1) * sizes[held],
             matrix[pricing.components["row"][components[held]]],
         )
-        for kind, method in enumerate(risk.methods):
-            figures[:, node, kind] = _figures(estimators_of(method, risk.window, risk), money, shocks, risk.window)
+        for method_index, method in enumerate(risk.methods):
+            figures[:, node, method_index] = _figures(
+                estimators_of(method, risk.window, risk), money, shocks, risk.window
+            )
         report((node + 1) / len(tree))
     return figures, pnl
 
 
 def _figures(estimators: RecordArray, money: FloatArray, shocks: FloatArray, window: int) -> FloatArray:
-    """Closes × levels × (VaR, ES), from closes × terms and terms × bars. The window of close i starts at bar i."""
+    """Returns closes × confidence levels × (VaR, ES).
+
+    `money` is closes × components, and `shocks` is components × bars. The window of close i starts at bar i.
+    """
     need = int(estimators["need"].max())
     tail_only = reads_tail_only(estimators)
-    step = min(_RUN, (window - need) // 2 + 1) if tail_only else _RUN
+    step = min(_CLOSES_PER_RUN, (window - need) // 2 + 1) if tail_only else _CLOSES_PER_RUN
     runs = []
     for start in range(0, len(money), step):
         run = money[start : start + step]
@@ -91,17 +100,18 @@ def _figures(estimators: RecordArray, money: FloatArray, shocks: FloatArray, win
 def _tail_candidates(money: FloatArray, shocks: FloatArray, need: int) -> IntArray:
     """The bars that can be among the `need` worst of a window at any close of this run."""
     least, most = money.min(axis=0), money.max(axis=0)
-    centre, slack = (least + most) / 2 @ shocks, (most - least) / 2 @ np.abs(shocks)
-    # Every window holds these bars, so its tail lies no higher than theirs does at best.
-    shared = (centre + slack)[len(money) - 1 : len(centre) - len(money) + 1]
-    return np.flatnonzero(centre - slack <= np.partition(shared, need - 1)[need - 1])
+    centre, move_bound = (least + most) / 2 @ shocks, (most - least) / 2 @ np.abs(shocks)
+    # These bars are in every window of the run, so no window's tail lies above the upper bound of their tail.
+    shared = (centre + move_bound)[len(money) - 1 : len(centre) - len(money) + 1]
+    return np.flatnonzero(centre - move_bound <= np.partition(shared, need - 1)[need - 1])
 
 
 @entry_kernel
 def _fill_scenarios(money: FloatArray, shocks: FloatArray, bars: IntArray, window: int, out: FloatArray) -> None:
-    """Each close's P&L in those of the `bars` that lie in its window, then infinity.
+    """Writes each close's P&L in those of the `bars` that lie in its window, and pads the row with infinity.
 
-    A matrix product's order of addition depends on its shape, through which later prices would reach a last digit.
+    This avoids a matrix product, whose order of addition depends on its shape. The shape depends on later prices, which
+    could then change the last digit of an earlier forecast.
     """
     first = end = 0
     for close in range(len(money)):
@@ -112,8 +122,8 @@ def _fill_scenarios(money: FloatArray, shocks: FloatArray, bars: IntArray, windo
         pnl = out[close, : end - first]
         pnl[:] = 0.0
         out[close, end - first :] = np.inf
-        for term in range(len(shocks)):
-            amount, moves = money[close, term], shocks[term, first:end]
+        for component in range(len(shocks)):
+            amount, moves = money[close, component], shocks[component, first:end]
             for at in range(len(pnl)):
                 pnl[at] += amount * moves[at]
 
@@ -122,7 +132,7 @@ def _fill_scenarios(money: FloatArray, shocks: FloatArray, bars: IntArray, windo
 def _revalue_at_closes(
     pricing: PricingTables, prices: FloatArray, components: IntArray, amounts: FloatArray, gains: FloatArray
 ) -> None:
-    """For each row of `prices` but the first: the amounts of one unit's `components`, and its gain in the bar."""
+    """For each row of `prices` after the first, writes the per-unit `components` and each instrument's gain."""
     for row in range(len(amounts)):
         revalue_all(pricing, prices[row], prices[row + 1])
         for at in range(len(components)):

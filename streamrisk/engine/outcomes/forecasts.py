@@ -1,4 +1,4 @@
-"""Forecasts that are frozen and wait for their outcome."""
+"""Forecasts that were made at a close and are waiting for their outcome."""
 
 from collections.abc import Collection, Mapping
 from functools import cached_property
@@ -13,7 +13,7 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Contributor, Stored
 from streamrisk.risk.portfolio.valuation import Valuation
 
-_CAUSES = 5
+_MAX_CAUSES = 5
 
 
 class StoredForecast(Struct, frozen=True, dict=True):
@@ -24,11 +24,11 @@ class StoredForecast(Struct, frozen=True, dict=True):
     books: tuple[str, ...]
     methods: tuple[str, ...]
     confidences: tuple[float, ...] = field(name="levels")
-    figures: bytes  # books × methods × levels × (VaR, ES)
-    reasons: dict[int, str]  # for the figures that are NaN, by their flat place
-    unpriced: tuple[int, ...]  # books
+    figures: bytes  # books × methods × confidence levels × (VaR, ES)
+    reasons: dict[int, str]  # why each NaN figure is unavailable, by its flat index
+    unpriced: tuple[int, ...]  # the indices of the books that hold an instrument without a price
     symbols: tuple[str, ...]
-    holdings: bytes  # for each position of each book: the book's place and the symbol's, in two rows
+    holdings: bytes  # two rows, with the book index and the symbol index of each position
     quantities: bytes
 
     @cached_property
@@ -38,7 +38,7 @@ class StoredForecast(Struct, frozen=True, dict=True):
 
 
 class Forecast:
-    """`moves` is what one unit of each symbol has gained since it was frozen, and `actual` what each book has."""
+    """`moves` is the gain of one unit of each symbol since the forecast was made. `actual` is each book's real P&L."""
 
     def __init__(self, frozen: StoredForecast, accrued: bytes | None = None) -> None:
         self.frozen = frozen
@@ -65,7 +65,7 @@ class Forecast:
         return quantities * self.moves[symbols]
 
     def pnl(self) -> FloatArray:
-        """By book, once it is due."""
+        """Each book's hypothetical P&L. Call it only once the horizon has passed, because the gains are cached."""
         pnl = np.bincount(self.frozen.positions[0], self._gains, len(self.frozen.books)).astype(np.float64)
         pnl[list(self.frozen.unpriced)] = np.nan
         return pnl
@@ -73,7 +73,7 @@ class Forecast:
     def causes(self, book: int) -> tuple[Contributor, ...]:
         books, symbols, _ = self.frozen.positions
         start, end = np.searchsorted(books, (book, book + 1))
-        worst = start + np.argsort(self._gains[start:end], kind="stable")[:_CAUSES]
+        worst = start + np.argsort(self._gains[start:end], kind="stable")[:_MAX_CAUSES]
         gains = self._gains
         return tuple(Contributor(self.frozen.symbols[symbols[at]], float(gains[at])) for at in worst if gains[at] < 0)
 
@@ -117,7 +117,7 @@ class Forecasts:
         self._changes.write("forecasts", str(frozen.close), msgpack.encode(frozen))
 
     def add_bar(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> Forecast | None:
-        """Adds one bar, and gives up the forecast that it completes."""
+        """Adds one bar's P&L to every forecast. If that completes the oldest, it is removed and returned."""
         for forecast in self.waiting:
             self._changes.write("accrued", str(forecast.frozen.close), forecast.add_bar(moves, actual))
         due = self.waiting and self.waiting[0].age >= self.waiting[0].frozen.horizon
@@ -130,7 +130,7 @@ class Forecasts:
         return forecast
 
     def symbols(self) -> set[str]:
-        """Those in which a forecast has a position."""
+        """The symbols in which any waiting forecast has a position."""
         frozen = [forecast.frozen for forecast in self.waiting]
         return {each.symbols[place] for each in frozen for place in np.unique(each.positions[1]).tolist()}
 

@@ -30,7 +30,7 @@ class CloseOutcomes(Struct, frozen=True):
     books: tuple[str, ...]
     methods: tuple[str, ...]
     confidences: tuple[float, ...] = field(name="levels")
-    figures: bytes  # books × methods × levels × (VaR, ES)
+    figures: bytes  # books × methods × confidence levels × (VaR, ES)
     pnl: bytes  # (hypothetical, actual) × books
 
     def cells(self) -> Iterator[Key]:
@@ -43,7 +43,10 @@ class CloseOutcomes(Struct, frozen=True):
 
 
 def series_of(by_close: Sequence[CloseOutcomes], book: str | None) -> list[Series]:
-    """For the figures of the last bar. Each series starts on a bar that the rolling count takes."""
+    """One series for each book, method and confidence level of the last close.
+
+    Each series starts at an outcome that the rolling count includes.
+    """
     if not by_close:
         return []
     keys = [key for key in by_close[-1].cells() if book in (None, key[0])]
@@ -65,7 +68,7 @@ def series_of(by_close: Sequence[CloseOutcomes], book: str | None) -> list[Serie
 
 
 class OutcomeHistory:
-    """With a horizon of h bars, the count takes every h-th outcome, so that none overlap."""
+    """With a horizon of h bars, the rolling count includes only every h-th outcome, so that none overlap."""
 
     def __init__(self, settings: BacktestSettings, stored: Stored, changes: ChangeSet) -> None:
         self._settings, self._changes = settings, changes
@@ -95,7 +98,7 @@ class OutcomeHistory:
         frozen, old = forecast.frozen, self.by_close
         if old and old[-1].horizon != frozen.horizon:
             self.by_close, self._flags = (), {}
-        # Bars share one copy of the names, as thousands are kept.
+        # Successive closes share one copy of the names, because thousands of them are kept.
         layout = (frozen.books, frozen.methods, frozen.confidences)
         if self.by_close and layout == (old[-1].books, old[-1].methods, old[-1].confidences):
             layout = (old[-1].books, old[-1].methods, old[-1].confidences)
@@ -124,7 +127,7 @@ class OutcomeHistory:
         for place, (key, (var, es, pnl, actual)) in enumerate(
             zip(outcomes.cells(), outcomes.table().tolist(), strict=True)
         ):
-            exceptions, observations, light = self._count_and_zone(key)
+            exceptions, observations, current_zone = self._count_and_zone(key)
             exception = is_exception(var, pnl)
             outcome = Outcome(
                 date=date,
@@ -140,16 +143,16 @@ class OutcomeHistory:
                 horizon=outcomes.horizon,
                 exceptions=exceptions,
                 observations=observations,
-                zone=light,
+                zone=current_zone,
                 backfilled=backfilled,
                 causes=forecast.causes(place // each_book) if exception else (),
                 unavailable=forecast.frozen.reasons.get(place),
             )
             self._changes.add(outcome)
-            if not backfilled and light:
-                self._alert(outcome, before[place], light, close)
+            if not backfilled and current_zone:
+                self._alert(outcome, before[place], current_zone, close)
 
-    def _alert(self, outcome: Outcome, before: Zone, light: Zone, close: int) -> None:
+    def _alert(self, outcome: Outcome, before: Zone, current_zone: Zone, close: int) -> None:
         figure = f"{outcome.method} VaR at {outcome.confidence * 100:g}%"
         count = f"{outcome.exceptions} exception{'s' * (outcome.exceptions != 1)} in {outcome.observations} outcomes"
         messages = {}
@@ -157,20 +160,20 @@ class OutcomeHistory:
             messages["exception"] = (
                 f"{outcome.book} lost {-(outcome.pnl or 0):,.2f}, above its {figure} of {outcome.var:,.2f}."
             )
-        if light != before:
-            messages["zone"] = f"{outcome.book}: {figure} went from {before} to {light}, with {count}."
+        if current_zone != before:
+            messages["zone"] = f"{outcome.book}: {figure} went from {before} to {current_zone}, with {count}."
         for problem, message in messages.items():
             self._changes.add(
                 BacktestAlert(
                     id=alert_id(problem, outcome.book, outcome.method, outcome.confidence, outcome.date),
-                    state="resolved" if (problem, light) == ("zone", "green") else "warning",
+                    state="resolved" if (problem, current_zone) == ("zone", "green") else "warning",
                     problem="zone" if problem == "zone" else "exception",
                     book=outcome.book,
                     method=outcome.method,
                     confidence=outcome.confidence,
                     date=outcome.date,
                     timestamp=iso(close),
-                    zone=light,
+                    zone=current_zone,
                     exceptions=outcome.exceptions,
                     observations=outcome.observations,
                     message=message,
@@ -184,14 +187,14 @@ class OutcomeHistory:
 
     def _zone_rows(self, outcomes: CloseOutcomes) -> Iterator[ZoneRow]:
         for key, (var, _, pnl, _) in zip(outcomes.cells(), outcomes.table().tolist(), strict=True):
-            exceptions, observations, light = self._count_and_zone(key)
+            exceptions, observations, current_zone = self._count_and_zone(key)
             yield ZoneRow(
                 book=key[0],
                 method=key[1],
                 confidence=key[2],
                 observations=observations,
                 exceptions=exceptions,
-                zone=light,
+                zone=current_zone,
                 date=outcomes.date,
                 var=number_or_none(var),
                 pnl=number_or_none(pnl),

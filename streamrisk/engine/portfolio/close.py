@@ -19,7 +19,7 @@ Scorer = Callable[[Forecast, int], None]
 
 
 def close_bar(portfolio: PortfolioState, close: int, unfed: BoolArray) -> Valuation:
-    """A live close. The `unfed` symbols get a gap in the window, and not a return of zero."""
+    """Closes a live bar. The `unfed` symbols get a gap in the window instead of a return of zero."""
     valuation = _roll(portfolio, close, unfed, partial(_score, portfolio, backfilled=False))
     portfolio.closes += 1
     portfolio.changes.write("market", "closed", b"%d" % portfolio.closes)
@@ -39,7 +39,7 @@ def replay_history(portfolio: PortfolioState, start: int, score: Scorer) -> Iter
 
 
 def start_forecasting(portfolio: PortfolioState) -> Valuation:
-    """At a start: backfills the outcomes if the settings ask for that, and makes sure the last close has a forecast."""
+    """Backfills the outcomes at start-up if the settings ask for it, and makes sure the last close has a forecast."""
     context, forecasts = portfolio.context, portfolio.forecasts
     risk, backtest, bars = context.risk, context.settings.backtest, len(context.history)
     while forecasts.waiting and forecasts.waiting[0].frozen.horizon != risk.horizon:
@@ -77,7 +77,7 @@ def _roll(portfolio: PortfolioState, close: int, unfed: BoolArray | bool, score:
 
 
 def _ageing(portfolio: PortfolioState, before: Valuation) -> FloatArray:
-    """By instrument: the change in value that the passing of the bar made, plus all that the instrument paid out."""
+    """Each instrument's change in value from the passing of one bar's time, plus any cash that it paid out."""
     context, table, ageing = portfolio.context, before.pricing.instruments, np.zeros(len(before.worth))
     dated = np.flatnonzero(table["pricer"] >= FIRST_REPRICED).tolist()
     if dated and before.market.close > MIN_TIME:

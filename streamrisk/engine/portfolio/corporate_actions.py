@@ -23,14 +23,14 @@ def pay_dividend(portfolio: PortfolioState, dividend: Dividend, *, adjust_last: 
     _adjust_prices(portfolio, dividend.symbol, 1.0, dividend.amount, adjust_last)
 
 
-def _adjust_prices(portfolio: PortfolioState, symbol: str, ratio: float, less: float, adjust_last: bool) -> float:
-    """Returns one unit's gain since the close, as it stood before that close was adjusted."""
+def _adjust_prices(portfolio: PortfolioState, symbol: str, ratio: float, dividend: float, adjust_last: bool) -> float:
+    """Adjusts the symbol's prices, and returns one unit's gain as measured from the close before its adjustment."""
     prices = portfolio.prices
     column = prices.columns[symbol]
     if adjust_last:
-        prices.last[column] = prices.last[column] / ratio - less
+        prices.last[column] = prices.last[column] / ratio - dividend
     gain = _gain(portfolio, symbol)
-    prices.adjust_close(column, ratio, less, absolute=portfolio.context.reference.shock(symbol) == "absolute")
+    prices.adjust_close(column, ratio, dividend, absolute=portfolio.context.reference.shock(symbol) == "absolute")
     return gain
 
 

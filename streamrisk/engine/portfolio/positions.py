@@ -1,4 +1,4 @@
-"""What each book holds, held at the last close, and paid for the difference."""
+"""Each book's positions now and at the last close, and the P&L adjustment for the trades in between."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping
@@ -16,19 +16,19 @@ from streamrisk.risk.portfolio.tree import Holdings
 
 class LastChange(Struct, frozen=True, array_like=True):
     at: int
-    restated: bool = False  # by a snapshot
+    restated: bool = False  # whether the change came from a snapshot and not from a trade
 
 
 class Book(Struct, frozen=True, omit_defaults=True):
     held: dict[str, float]
-    opening: dict[str, float] | None = None  # at the last close; None while there has been no change
-    # A position's gain counts from the last close. This corrects the book's for what was traded since at other prices.
+    opening: dict[str, float] | None = None  # the positions at the last close; None if nothing has changed since
+    # A position's gain is measured from the last close. This corrects the book's gain for what has been traded since
+    # then at other prices.
     trade_adjustment: float = field(default=0.0, name="carry")
-    last_changes: dict[str, LastChange] = field(
-        default_factory=dict, name="dealt"
-    )  # each symbol's last change in this bar
+    # Each symbol's last change in this bar.
+    last_changes: dict[str, LastChange] = field(default_factory=dict, name="dealt")
     filed: str = ""  # a digest of its rows in the positions file, when they were last applied
-    dropped: bool = False  # from that file
+    dropped: bool = False  # whether the book has been removed from the positions file
 
 
 def digest(rows: Iterable[Position]) -> str:
@@ -74,7 +74,7 @@ class Positions:
         )
 
     def totals(self, name: str, symbol: str) -> dict[str, float]:
-        """The quantity of `symbol` in each node that the book counts in."""
+        """The net quantity of `symbol` in the book and in each of its ancestors."""
         holders = [(f"{other}/", book.held[symbol]) for other, book in self.books.items() if symbol in book.held]
         return {node: math.fsum(q for other, q in holders if other.startswith(f"{node}/")) for node in lineage(name)}
 
@@ -87,9 +87,10 @@ class Positions:
                 self.put(name, replace(book, held=scaled(book.held), opening=book.opening and scaled(book.opening)))
 
     def split_late(self, symbol: str, ratio: float, at: int, old_gain: float, new_gain: float) -> None:
-        """As `split`, but where a book has dealt in the symbol since `at`, this bar's deals are in new shares already.
+        """Like `split`, but allows for a split that arrives after trades in the new shares.
 
-        The gains are a unit's since the close, before and after that close was adjusted.
+        If a book's position changed after `at`, this bar's changes are taken to be in new shares already. `old_gain`
+        and `new_gain` are one unit's gain since the close, before and after that close was adjusted.
         """
         late = {
             name: book for name, book in self.books.items() if book.last_changes.get(symbol, LastChange(at)).at > at
@@ -102,8 +103,11 @@ class Positions:
             self.put(name, replace(self.books[name], held=book.held | {symbol: now}, trade_adjustment=trade_adjustment))
 
     def roll(self, needed: Collection[str], expired: set[str]) -> bool:
-        """Starts a new bar, and says whether a position changed. `needed` symbols stay, and `expired` ones close."""
-        went = False
+        """Starts a new bar, and returns whether any position changed.
+
+        Positions in `expired` symbols are closed. Closed positions are removed, unless their symbol is `needed`.
+        """
+        changed = False
         for name, book in list(self.books.items()):
             ended = expired.intersection(book.held) if expired else expired
             if book.opening is None and not book.dropped and not ended and all(book.held.values()):
@@ -113,8 +117,8 @@ class Positions:
             self.put(name, replace(book, held=held, opening=None, trade_adjustment=0.0, last_changes={}))
             if book.dropped and not held:
                 del self.books[name]
-            went |= held != book.held or name not in self.books
-        return went
+            changed |= held != book.held or name not in self.books
+        return changed
 
     def save(self, changes: ChangeSet) -> None:
         for name in sorted(self._unsaved):
@@ -123,5 +127,5 @@ class Positions:
 
 
 def added(held: float, traded: float) -> float:
-    """In decimals, as the quantities were written, so that 0.1 + 0.2 − 0.3 is flat."""
+    """Adds in decimal arithmetic, as the quantities were written, so that 0.1 + 0.2 − 0.3 is exactly zero."""
     return float(Decimal(str(held)) + Decimal(str(traded)))

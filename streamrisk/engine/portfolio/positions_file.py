@@ -1,4 +1,4 @@
-"""Applies the positions file at a start."""
+"""Applies the positions file at start-up."""
 
 from collections.abc import Callable
 

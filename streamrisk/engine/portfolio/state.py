@@ -27,7 +27,7 @@ from streamrisk.risk.scenarios.scenario_set import RiskModel
 
 
 class PortfolioState:
-    """`risk_model` and `tree` follow a change of prices' kind or of positions only once `rebuild` is called."""
+    """`risk_model` and `tree` reflect a change of positions, or of a factor's kind of shock, only after `rebuild`."""
 
     risk_model: RiskModel
     tree: BookTree
@@ -77,7 +77,7 @@ class PortfolioState:
         return self.tree.roll_up(self.positions.trade_adjustments())
 
     def restate(self, book: str, held: Mapping[str, float], at: int = MIN_TIME) -> dict[str, float]:
-        """Makes `held` all that the book holds, at market prices. Returns the quantities that changed."""
+        """Replaces the book's positions with `held`, trading at market prices. Returns the quantities that changed."""
         old = self.positions.held(book)
         changed = {s: q for s, q in (dict.fromkeys(old, 0.0) | dict(held)).items() if q != old.get(s, 0.0)}
         self.positions.change(book, changed, self._trade_adjustment(book, changed, None), LastChange(at, restated=True))
@@ -95,7 +95,7 @@ class PortfolioState:
         return changed
 
     def _trade_adjustment(self, book: str, quantities: Mapping[str, float], price: float | None) -> float:
-        """A position's gain counts from the last close, but what was bought since must count from what it cost."""
+        """A position's gain is measured from the last close, but what was traded since must be measured from cost."""
         self.prices.track(self.context.reference.needs(quantities))
         market, held, adjustment = self.prices.market(), self.positions.held(book), 0.0
         pricing = self.context.layout(list(quantities), market).pricing_tables(market.opens, market.prices)
@@ -106,8 +106,8 @@ class PortfolioState:
             adjustment -= 0.0 if math.isnan(gain) else (quantity - held.get(symbol, 0.0)) * float(gain)
         return adjustment
 
-    def requantify(self, book: str, symbols: Collection[str]) -> None:
-        """Brings the tree up to date, where the book had a position in each symbol when it was built."""
+    def update_quantities(self, book: str, symbols: Collection[str]) -> None:
+        """Updates the tree's quantities without rebuilding it. The book must already have each symbol in the tree."""
         index, tree = self.risk_model.layout.index, self.tree
         self.tree = tree.with_quantities(
             {

@@ -10,15 +10,17 @@ from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.results import Cut
 from streamrisk.risk.instruments.tables import GAIN
 from streamrisk.risk.measures.estimators import estimate_rows
-from streamrisk.risk.portfolio.contributions import tail_parts
+from streamrisk.risk.portfolio.contributions import marginal_figures
 from streamrisk.risk.portfolio.limit_measures import MEASURES, aggregate
 from streamrisk.risk.portfolio.tree import Holdings
 
-# In a large book only this many positions are tried for their effect in all, and as many for their effect by size.
+# A large book is not searched in full. This many positions are tried for their total effect on the figure, and as many
+# for their effect per unit of exposure.
 _SHORTLIST = 25
-# A figure can rise again as a cut grows, so the first of these steps that is enough is found before bisecting.
+# A figure can rise again as a cut grows, so the search first finds the smallest of these steps that is enough, and then
+# bisects.
 _STEPS = 16
-_HALVINGS = 30
+_BISECTIONS = 30
 
 
 def _figure_after(
@@ -52,7 +54,7 @@ def _figure_after(
 
 
 def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit) -> Cut | None:
-    """Smallest by the exposure given up. None where no one position is enough, or no trade can help."""
+    """The cut that gives up the least exposure. None if no single position is enough, or if no trade can help."""
     valuation, rule = results.valuation, limit.rule
     under = [(book, held) for book, held in holdings.items() if f"{book}/".startswith(f"{limit.book}/")]
     options = [(book, symbol, quantity) for book, held in under for symbol, quantity in held.items() if quantity]
@@ -64,19 +66,20 @@ def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit) -
     if limit.scenario_set:
         distinct, back = np.unique(instruments, return_inverse=True)
         pnl = valuation.pnl(limit.scenario_set)[limit.node]
-        effect = held * tail_parts(valuation, limit.scenario_set, limit.confidence_index, distinct, pnl)[back, 1]
+        effect = held * marginal_figures(valuation, limit.scenario_set, limit.confidence_index, distinct, pnl)[back, 1]
     by_size = effect / np.maximum(exposure, 1e-300)
     tried = np.union1d(np.argsort(-effect)[:_SHORTLIST], np.argsort(-by_size)[:_SHORTLIST])
     after, held = _figure_after(results, limit, instruments[tried]), held[tried]
 
-    # A breach that stands ends only below its clearing level. One that the trades would cause need not begin.
+    # An existing breach ends only below its clearing level. One that the proposed trades would cause only has to stay
+    # below the limit.
     target = limit.amount * (rule.clear if limit.record.state == "breach" else 1)
     enough = np.array([after(-held * step / _STEPS) < target for step in range(1, _STEPS + 1)])
     if not enough.any():
         return None
     high = (enough.argmax(axis=0) + 1) / _STEPS
     low = high - 1 / _STEPS
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         ends = after(-held * middle) < target
         low, high = np.where(ends, low, middle), np.where(ends, middle, high)

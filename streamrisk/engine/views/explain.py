@@ -1,4 +1,4 @@
-"""Why VaR has changed: the window's roll, then prices, then trades."""
+"""Attributes the change in VaR to the roll of the window, then to prices, then to trades."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +15,7 @@ from streamrisk.risk.portfolio.valuation import Valuation
 
 
 def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[VarChange]:
-    """For one book, only that book's positions are valued."""
+    """If `book` is given, only the positions of that book and its sub-books are revalued."""
     risk, market = inputs.context.risk, inputs.market
     opening = {name: held for name, held in inputs.opening.items() if book is None or book in lineage(name)}
     closed = replace(market, prices=inputs.closes)

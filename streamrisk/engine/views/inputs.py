@@ -1,4 +1,4 @@
-"""All that a view is made from. None of it changes afterwards."""
+"""The immutable inputs of a view."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

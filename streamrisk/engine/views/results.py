@@ -25,7 +25,7 @@ def share_of(figure: float, value: float) -> float | None:
 
 
 class ResultBuilder:
-    """`trade_adjustments` is by node. `stale` are symbols."""
+    """`trade_adjustments` has one amount per node. `stale` lists the symbols whose prices are stale."""
 
     def __init__(
         self, valuation: Valuation, risk: RiskSettings, trade_adjustments: FloatArray, stale: Sequence[str]
@@ -37,8 +37,8 @@ class ResultBuilder:
             for measure, spec in MEASURES.items()
             if spec.figure > ES
         }
-        quiet = np.array([factor in stale for factor in valuation.layout.factors] if stale else [], bool)
-        self._stale = valuation.tree.holding(valuation.layout.touched_by(quiet)) if stale else {}
+        is_stale = np.array([factor in stale for factor in valuation.layout.factors] if stale else [], bool)
+        self._stale = valuation.tree.holding(valuation.layout.touched_by(is_stale)) if stale else {}
         self._risk_rows: tuple[RiskRow, ...] | None = None
 
     def _gross_share(self, instruments: BoolArray) -> FloatArray:
@@ -46,7 +46,7 @@ class ResultBuilder:
         return np.asarray(self._tree.total(part) / np.where(gross == 0, 1, gross))
 
     def _parts(self, method: str) -> FloatArray:
-        """Nodes × levels: the sum of the VaRs of a parent's children and of what it holds itself. NaN for a leaf."""
+        """Nodes × confidence levels: the summed VaRs of a parent's children and own positions. NaN for a leaf."""
         valuation, parents = self.valuation, self._tree.parents
         var, children = valuation.figures(method)[:, :, 0], parents >= 0
         sums = np.full_like(var, np.nan)
@@ -58,7 +58,7 @@ class ResultBuilder:
         return sums
 
     def risk(self) -> tuple[RiskRow, ...]:
-        """By book, then method, then confidence. They are kept, since a report asks once for each book."""
+        """The rows, ordered by book, method and confidence. They are cached, because a report asks once per book."""
         if self._risk_rows is None:
             by_method = [list(self._risk_of(method)) for method in self._risk.methods]
             self._risk_rows = tuple(row for node in zip(*by_method, strict=True) for rows in node for row in rows)
@@ -73,9 +73,9 @@ class ResultBuilder:
         )
         proxied = np.isin(np.arange(len(valuation.layout.factors)), scenario_set.proxied)
         covered = (1 - self._gross_share(valuation.coverage(method).excluded)).tolist()
-        borrowed = self._gross_share(valuation.layout.touched_by(proxied)).tolist()
+        proxied_share = self._gross_share(valuation.layout.touched_by(proxied)).tolist()
         bands = intervals(valuation, risk).tolist() if method == "bootstrap" else None
-        for node, (book, value, levels) in enumerate(
+        for node, (book, value, by_confidence) in enumerate(
             zip(self._tree.names, self.values.tolist(), figures.tolist(), strict=True)
         ):
             yield [
@@ -94,13 +94,13 @@ class ResultBuilder:
                     interval=tuple(bands[node][confidence_index]) if bands and not math.isnan(var) else None,
                     observations=scenario_set.observations,
                     coverage=number_or_none(covered[node]),
-                    proxied=number_or_none(borrowed[node]),
+                    proxied=number_or_none(proxied_share[node]),
                     diversification=number_or_none(parts[node][confidence_index] - var),
                     superadditive=var - parts[node][confidence_index] > 1e-9 * abs(var),
                     stale=node in self._stale,
                     unavailable=valuation.why_not(method, node, confidence_index) if math.isnan(var) else None,
                 )
-                for confidence_index, (var, es, var_error, es_error) in enumerate(levels)
+                for confidence_index, (var, es, var_error, es_error) in enumerate(by_confidence)
             ]
 
     def books(self) -> list[BookRow]:

@@ -1,4 +1,4 @@
-"""Every figure at one moment, computed from scratch when it is asked for."""
+"""Every figure at one point in time, computed from scratch on request."""
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
@@ -33,7 +33,7 @@ def _chosen(name: str | None, known: Collection[str], what: str) -> list[str]:
 
 
 class View:
-    """Does not change when the monitor does, and may be used from any thread. `book` narrows a result to one book."""
+    """A view does not change when the engine does, and any thread may use it. `book` narrows a result to one book."""
 
     def __init__(self, inputs: ViewInputs) -> None:
         self._inputs, self._risk = inputs, inputs.context.risk
@@ -59,7 +59,7 @@ class View:
         return self._results.books()
 
     def limits(self) -> list[r.LimitStatus]:
-        """Without a feed there is no past, so a state is that which the figure calls for."""
+        """A view without a feed has no earlier states, so each limit's state follows from its figure alone."""
         inputs = self._inputs
         applied = apply_rules(inputs.rules, inputs.states, inputs.tree.index, self._risk.confidence)
         return [
@@ -95,17 +95,17 @@ class View:
     ) -> list[r.Contribution]:
         """A figure that is unavailable has no rows."""
         known = self._risk.confidence
-        _chosen(None if confidence is None else str(confidence), [str(level) for level in known], "confidence level")
-        levels = [(place, level) for place, level in enumerate(known) if confidence in (None, level)]
+        _chosen(None if confidence is None else str(confidence), [str(each) for each in known], "confidence level")
+        confidences = [(index, each) for index, each in enumerate(known) if confidence in (None, each)]
         return [
             row
             for node in self._nodes(book)
             for each in _chosen(method, self._risk.methods, "method")
-            for row in contributions.allocate(self._results.valuation, node, each, levels, by_book=by == "book")
+            for row in contributions.allocate(self._results.valuation, node, each, confidences, by_book=by == "book")
         ]
 
     def distribution(self, book: str, method: str, bins: int = 60) -> r.Distribution:
-        """Empty where the figure is unavailable."""
+        """The histogram of the book's scenario P&L. It is empty if the figure is unavailable."""
         valuation, (node,) = self._results.valuation, self._nodes(book)
         _chosen(method, self._risk.methods, "method")
         if np.isnan(valuation.figures(method)[node, 0, 0]):
@@ -128,7 +128,7 @@ class View:
         return series_of(self._inputs.outcomes, book)
 
     def history(self) -> History:
-        """The window's closes of what is held, rebuilt from its returns, and so adjusted for splits and dividends."""
+        """The held factors' closes over the window, rebuilt from returns and so adjusted for corporate actions."""
         inputs, layout = self._inputs, self._inputs.risk_model.layout
         window, last = inputs.market.window, inputs.market.opens[layout.sources]
         later = window[1:].shocks(layout.sources, layout.absolute).T
@@ -139,10 +139,12 @@ class View:
         return History(window.closes, tuple(layout.factors), prices[::-1])
 
     def snapshot(self) -> r.Snapshot:
-        """Of a monitor's view."""
-        inputs, valuation, levels = self._inputs, self._results.valuation, self._risk.confidence
+        """Everything that dashboards show. Only a view of a running engine has the feed status that this needs."""
+        inputs, valuation, confidences = self._inputs, self._results.valuation, self._risk.confidence
         top = (
-            row for method in self._risk.methods for row in contributions.top_contributors(valuation, method, levels)
+            row
+            for method in self._risk.methods
+            for row in contributions.top_contributors(valuation, method, confidences)
         )
         return r.Snapshot(
             currency=inputs.context.settings.currency,

@@ -19,11 +19,11 @@ from streamrisk.model.results import LimitStatus, ProposedTrade, WhatIfResult
 from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
-_MOST_CUTS = 10
+_MAX_CUTS = 10
 
 
 def with_next_state(results: ResultBuilder, limit: BookLimit) -> LimitStatus:
-    """With the state that its figure calls for."""
+    """The limit's status, with the state that its figure would move it to."""
     status, rule = results.limit(limit), limit.rule
     value = np.nan if status.value is None else status.value
     state = STATES[
@@ -78,7 +78,7 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
     applied = apply_rules(inputs.rules, inputs.states, tree.index, context.risk.confidence)
     limits = [(limit, with_next_state(after, limit)) for limit in applied if limit.book in touched]
     breached = [(limit, status) for limit, status in limits if status.state == "breach" and status.utilisation]
-    worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MOST_CUTS]
+    worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MAX_CUTS]
     return WhatIfResult(
         before=tuple(row for row in before.risk() if row.book in touched),
         risk=tuple(row for row in after.risk() if row.book in touched),

@@ -22,10 +22,10 @@ BOND = FIRST_REPRICED + 1
 QUOTE, FREQUENCY, FLOWS = range(3)
 FLOW_WIDTH = 4
 
-# 1 + yield / frequency, for yields so low that the convention has no price.
-_LEAST_GROWTH = 0.01
+# The floor on 1 + yield / frequency, for yields so low that the formula would give no price.
+_MIN_GROWTH = 0.01
 # Keeps an absurd rate's price finite, so that it cannot turn other books' figures into NaN.
-_LARGEST_DISCOUNT = 1e30
+_MAX_DISCOUNT = 1e30
 
 
 class FixedCouponBond(InstrumentKind):
@@ -93,20 +93,20 @@ def bond_price(params: FloatArray, levels: FloatArray, slopes: FloatArray) -> tu
     for node in range(len(levels)):
         slopes[node] = 0.0
     if frequency:
-        growth = max(_LEAST_GROWTH, 1 + levels[0] * quote / frequency)
+        growth = max(_MIN_GROWTH, 1 + levels[0] * quote / frequency)
         discount = growth ** (-params[FLOWS] * frequency)
         for at in range(FLOWS, len(params), FLOW_WIDTH):
             years, value = params[at], params[at + 1] * discount
             price += value
             slopes[0] -= value * years * quote / growth
             convexity += value * years * (years + 1 / frequency) * (quote / growth) ** 2
-            discount = min(discount / growth, _LARGEST_DISCOUNT)
+            discount = min(discount / growth, _MAX_DISCOUNT)
         return price, price, convexity, 0.0
     for at in range(FLOWS, len(params), FLOW_WIDTH):
         years, node, weight = params[at], int(params[at + 2]), params[at + 3]
         after = min(node + 1, len(levels) - 1)
         rate = quote * ((1 - weight) * levels[node] + weight * levels[after])
-        value = params[at + 1] * min(math.exp(-years * rate), _LARGEST_DISCOUNT)
+        value = params[at + 1] * min(math.exp(-years * rate), _MAX_DISCOUNT)
         price += value
         slopes[node] -= value * years * quote * (1 - weight)
         slopes[after] -= value * years * quote * weight
@@ -124,9 +124,9 @@ def bond_bounds(
         scratch[node] = min(old[node], new[node]) - max_shocks[node]
         shock, step = max(shock, max_shocks[node] * quote), max(step, abs(new[node] - old[node]) * quote)
     # The price and its derivatives are largest at the lowest rates, and no flow is more sensitive than the last.
-    dearest = bond_price(params, scratch[:nodes], scratch[nodes:])[0]
+    max_price = bond_price(params, scratch[:nodes], scratch[nodes:])[0]
     longest = params[len(params) - FLOW_WIDTH]
     if frequency:
-        longest = (longest + 1 / frequency) / max(_LEAST_GROWTH, 1 + scratch[0] * quote / frequency)
-    size = dearest * ((1 + fx) * longest * shock + fx)
+        longest = (longest + 1 / frequency) / max(_MIN_GROWTH, 1 + scratch[0] * quote / frequency)
+    size = max_price * ((1 + fx) * longest * shock + fx)
     return size, step * longest * size

@@ -36,11 +36,11 @@ class InstrumentKind:
 
     @property
     def is_repriced(self) -> bool:
-        """Such an instrument has `pricing_params`, which depend on the valuation date."""
+        """Whether it is priced in full in each scenario. If so, its `pricing_params` depend on the valuation date."""
         return self.pricer >= FIRST_REPRICED
 
     def validate(self, row: Instrument) -> None:
-        """Raises `InputError` if the row lacks a term that this type needs."""
+        """Raises `InputError` if the row lacks a field that this type needs."""
 
     def with_defaults(self, row: Instrument, base: str, underlying: Instrument | None) -> Instrument:
         """Fills in the columns that were left empty. `base` is the base currency."""
@@ -55,11 +55,11 @@ class InstrumentKind:
         raise NotImplementedError(f"A {row.type} is not repriced.")
 
     def cash_between(self, row: Instrument, calendar: Calendar, start: int, end: int, levels: FloatArray) -> float:
-        """What one unit pays out between two closes, given its factors' last prices."""
+        """The cash that one unit pays out between two closes, given its factors' last prices."""
         return 0.0
 
     def after_split(self, row: Instrument, ratio: float) -> Instrument:
-        """The terms after the underlying has split. Holdings are multiplied by `ratio` at the same time."""
+        """The instrument's row after its underlying has split. Holdings are multiplied by `ratio` at the same time."""
         raise NotImplementedError(f"A {row.type} has no underlying.")
 
 

@@ -1,4 +1,4 @@
-"""The instruments that are held, laid out for valuation."""
+"""Maps the held instruments to their risk factors, scenario matrix rows and pricing tables."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -61,31 +61,32 @@ class InstrumentLayout:
         self.factor_rows = {factor: row for row, factor in enumerate(self.factors)}
         self.sources = np.array([market.columns[factor] for factor in self.factors], np.int64)
         shocks = [reference.shock(factor) for factor in self.factors]
-        self._declared = np.array([shock == "absolute" for shock in shocks], bool)
-        self._undecided = np.array([shock is None for shock in shocks], bool)
+        self._declared_absolute = np.array([shock == "absolute" for shock in shocks], bool)
+        self._shock_undeclared = np.array([shock is None for shock in shocks], bool)
         self.absolute = self.absolute_in(market)
         self._gamma = gamma
-        # (the factor's row or −1, its power, the route to the base currency) -> the row
+        # Maps (the factor's row or −1, its power, the route to the base currency) to the derived row.
         self._derived: dict[tuple[int, int, Route], int] = {}
-        # A row that is zero in all scenarios but those of a stress, which fills it.
+        # This row shocks fixed volatilities. Only a stress test fills it, and it is zero in all other scenarios.
         self.vol_shock_row = self._row(-1, 1, ()) if max_vol_shock and any(row.volatility for row in repriced) else -1
         self._tables, needs = self._lay_out()
-        self.needs = np.array(needs, np.int64).reshape(-1, 2).T  # (instruments, factors), pair by pair
+        # Each column pairs an instrument with a factor that it needs.
+        self.needs = np.array(needs, np.int64).reshape(-1, 2).T
         self.rows = len(self.factors) + len(self._derived)
 
     @property
-    def ages(self) -> bool:
-        """Whether the layout holds for one close only."""
+    def is_time_dependent(self) -> bool:
+        """Whether pricing depends on the valuation date, which makes the layout valid for one close only."""
         return bool(self._params)
 
     def absolute_in(self, market: Market) -> BoolArray:
         """Which factors take absolute shocks."""
         reached_zero = market.window.reached_zero[self.sources] | (market.prices[self.sources] <= 0)
-        absolute: BoolArray = self._declared | (self._undecided & reached_zero)
+        absolute: BoolArray = self._declared_absolute | (self._shock_undeclared & reached_zero)
         return absolute
 
     def pricing_tables(self, opens: FloatArray, prices: FloatArray) -> PricingTables:
-        """New tables at these prices."""
+        """A new copy of the tables, valued at `prices`, with gains measured from `opens`."""
         own = self._tables
         # Copying the bytes is faster: numpy copies a record array field by field.
         instruments, components = (table.view(np.uint8).copy().view(table.dtype) for table in own[:2])
@@ -112,7 +113,10 @@ class InstrumentLayout:
         return touched
 
     def derive(self, matrix: FloatArray, *, linear: bool = False) -> FloatArray:
-        """Fills the rows that bring currencies in. `linear` leaves out products of shocks."""
+        """Fills the derived rows: currency returns, their products with shocks, and squared shocks.
+
+        `linear` leaves out the cross terms between different shocks.
+        """
         for (factor, power, route), row in self._derived.items():
             if factor >= 0:
                 matrix[row] = matrix[factor] ** power
@@ -171,7 +175,7 @@ class InstrumentLayout:
         return tables, needs
 
     def _components(self, pricer: int, factors: list[int], route: Route) -> list[tuple[int, int, int]]:
-        """(kind, uses, row) of each, in the order that `tables.revalue` relies on."""
+        """The (kind, uses, row) of each component of an instrument, in the order that `tables.revalue` relies on."""
         repriced = pricer >= FIRST_REPRICED
         uses = _APPROXIMATE if repriced else _APPROXIMATE | IN_FULL
         components = [(DELTA, uses, self._row(factor, 1, route)) for factor in factors]

@@ -21,8 +21,8 @@ OPTION = FIRST_REPRICED
 # The pricing parameters.
 QUOTE, SIGN, STRIKE, YEARS, RATE, CARRY, VOLATILITY, MAX_VOL_SHOCK = range(8)
 
-_PEAK = 1 / math.sqrt(2 * math.pi)  # of the normal density
-_PEAK_MOMENT = _PEAK / math.sqrt(math.e)  # of x times that density
+_PEAK = 1 / math.sqrt(2 * math.pi)  # the maximum of the normal density
+_PEAK_MOMENT = _PEAK / math.sqrt(math.e)  # the maximum of x times the normal density
 _TINY = 1e-300
 
 
@@ -71,7 +71,7 @@ class EuropeanOption(InstrumentKind):
 
 
 def _years_left(option: Instrument, calendar: Calendar, close: int) -> float:
-    """Actual/365 to the close of the expiry date, in whole days from a daily bar."""
+    """The Actual/365 time to the close of the expiry date. With daily bars it counts whole days."""
     assert option.expiry is not None
     if calendar.daily:
         return (option.expiry - calendar.date_of(close)).days / 365
@@ -95,10 +95,13 @@ def option_price(
     """See `dispatch.price`. Black-76 is the case in which the cost of carry equals the rate."""
     sign, spot, root = params[SIGN], max(levels[0], _TINY), math.sqrt(params[YEARS])
     total_vol = max(_volatility(params, levels) * (1 + vol_shock) * root, 1e-12)
-    held, strike = math.exp(-params[CARRY] * params[YEARS]), params[STRIKE] * math.exp(-params[RATE] * params[YEARS])
-    d1 = math.log(spot * held / strike) / total_vol + total_vol / 2
-    delta = sign * held * _normal(sign * d1)
-    density = held * _PEAK * math.exp(-d1 * d1 / 2)
+    carry_discount, strike = (
+        math.exp(-params[CARRY] * params[YEARS]),
+        params[STRIKE] * math.exp(-params[RATE] * params[YEARS]),
+    )
+    d1 = math.log(spot * carry_discount / strike) / total_vol + total_vol / 2
+    delta = sign * carry_discount * _normal(sign * d1)
+    density = carry_discount * _PEAK * math.exp(-d1 * d1 / 2)
     price = spot * delta - sign * strike * _normal(sign * (d1 - total_vol))
     gamma, vega = density / spot / total_vol, density * spot * root
     slopes[0] = delta * levels[0]
@@ -112,19 +115,19 @@ def option_bounds(
     params: FloatArray, old: FloatArray, new: FloatArray, max_shocks: FloatArray, fx: float
 ) -> tuple[float, float]:
     """See `dispatch.bounds`."""
-    root, held = math.sqrt(params[YEARS]), math.exp(-params[CARRY] * params[YEARS])
+    root, carry_discount = math.sqrt(params[YEARS]), math.exp(-params[CARRY] * params[YEARS])
     before, now = _volatility(params, old), _volatility(params, new)
     move, vol_shock = max_shocks[0], max_shocks[1] if len(max_shocks) > 1 else params[MAX_VOL_SHOCK]
-    most_vega = held * _PEAK * root * new[0]
-    dearest = max(held * new[0], params[STRIKE] * math.exp(-params[RATE] * params[YEARS]))
-    size = (1 + fx) * (held * new[0] * move + most_vega * now * vol_shock) + fx * dearest
+    max_vega = carry_discount * _PEAK * root * new[0]
+    max_price = max(carry_discount * new[0], params[STRIKE] * math.exp(-params[RATE] * params[YEARS]))
+    size = (1 + fx) * (carry_discount * new[0] * move + max_vega * now * vol_shock) + fx * max_price
 
-    # The spot moves first, at the old volatility. `turn` bounds the change that a shock makes to N(d1).
-    turn = 1.0
+    # Move the spot first, at the old volatility. `delta_change` bounds the change that a shock makes to N(d1).
+    delta_change = 1.0
     if move < 1 and vol_shock < 1:
         by_spot = -math.log1p(-move) * _PEAK / max(before * root, 1e-12)
         by_volatility = -math.log1p(-vol_shock) * _PEAK_MOMENT + _PEAK * root * before * vol_shock
-        turn = min(1.0, by_spot + by_volatility)
-    stretch = (1 + fx) * (1 + move)
-    change = abs(new[0] - old[0]) * held * (stretch - 1 + turn)
-    return size, change + abs(now - before) * stretch * (1 + vol_shock) * most_vega
+        delta_change = min(1.0, by_spot + by_volatility)
+    max_growth = (1 + fx) * (1 + move)
+    change = abs(new[0] - old[0]) * carry_discount * (max_growth - 1 + delta_change)
+    return size, change + abs(now - before) * max_growth * (1 + vol_shock) * max_vega

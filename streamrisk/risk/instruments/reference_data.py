@@ -36,7 +36,7 @@ class ReferenceData:
         for row in self.listed.values():
             self._roles |= dict.fromkeys((symbol for symbol, _ in self.route(row.symbol)), ("fx", None))
             for factor in KINDS[row.type].factors(row):
-                # What another instrument says of a factor outranks the factor's own row.
+                # The role that another instrument gives a factor takes precedence over the factor's own row.
                 if factor.role != "price" and (factor.symbol != row.symbol or factor.symbol not in self._roles):
                     self._roles[factor.symbol] = (factor.role, row)
 
@@ -53,7 +53,7 @@ class ReferenceData:
         return kind.after_split(row, splits[row.symbol]) if underlying and row.symbol in splits else row
 
     def __getitem__(self, symbol: str) -> Instrument:
-        """What is not listed is a share in the base currency, or else cash if it is that currency's own code."""
+        """An unlisted symbol is a share in the base currency, or cash if it is the base currency's own code."""
         known = self.listed.get(symbol) or self._unlisted.get(symbol)
         if known is None:
             cash = symbol == self.base and symbol not in self.quoted
@@ -69,7 +69,11 @@ class ReferenceData:
         return tuple(factor.symbol for factor in self.kind(symbol).factors(self[symbol]))
 
     def route(self, symbol: str) -> Route:
-        """From the instrument's currency to the base: by a pair, through a third currency, or by a pair to come."""
+        """The exchange rates that convert the instrument's currency to the base currency.
+
+        A direct pair is preferred, then a cross through a third currency. If there is neither, the route names a direct
+        pair that has no prices yet.
+        """
         currency, _ = major_unit(self[symbol].currency)
         if currency not in self._routes:
             thirds = sorted({code for pair in self._pairs for code in pair}, key=lambda code: (code != "USD", code))
@@ -91,7 +95,7 @@ class ReferenceData:
         return self._roles[factor][0] if factor in self._roles else "price"
 
     def foreign_power(self, factor: str) -> int:
-        """How an FX pair follows when all foreign currencies rise together against the base: 1, −1 or 0."""
+        """The direction in which an FX pair moves when all foreign currencies rise against the base: 1, −1 or 0."""
         pair = next((pair for pair, symbol in self._pairs.items() if symbol == factor), ("", self.base))
         return (pair[1] == self.base) - (pair[0] == self.base)
 
@@ -100,7 +104,7 @@ class ReferenceData:
         return self._roles[factor][1] or self[factor]
 
     def shock(self, factor: str) -> Literal["relative", "absolute"] | None:
-        """None where the prices decide."""
+        """The factor's kind of shock, or None if that depends on whether its prices have reached zero."""
         role, row = self.role(factor), self[factor]
         if role != "price":
             return "absolute" if role == "rate" else "relative"

@@ -13,11 +13,12 @@ from streamrisk.risk.instruments.dispatch import price
 from streamrisk.risk.instruments.kind import CASH, EXPIRED, MARGINED
 from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, numba_inline
 
-# Kinds of component. Every instrument's components end with the last three, which count in no scenario.
+# Kinds of component. Every instrument's components end with the last three, which are not part of any scenario's P&L.
 DELTA, GAMMA, FX, REPRICE, WORTH, GAIN, EXPOSURE = range(7)
-# Their places, counted from the end of an instrument's components. Only a foreign, funded one has an FX component.
+# Offsets from the end of an instrument's components. Only a foreign instrument that is not margined has an FX
+# component.
 FX_AT, WORTH_AT, GAIN_AT, EXPOSURE_AT = range(-4, 0)
-# Ways to value a scenario. A component's `uses` has a bit set for each way in which it counts.
+# Ways to value a scenario. A component's `uses` has a bit set for each way that includes it.
 IN_FULL, BY_DELTA, BY_DELTA_GAMMA = 1, 2, 4
 
 INSTRUMENT = np.dtype(
@@ -35,8 +36,8 @@ INSTRUMENT = np.dtype(
         ("fx_source", "i4", (2,)),
         ("fx_power", "i4", (2,)),
         ("size", "f8"),  # the multiplier, in major units of its currency
-        ("opening", "f8"),  # the value that the bar's gain counts from, or the price if it is margined
-        ("amount", "f8"),  # base currency for one point of its price
+        ("opening", "f8"),  # the value from which the bar's gain is measured, or the price if it is margined
+        ("amount", "f8"),  # the value of one point of its price, in the base currency
         ("vega", "f8"),
     ],
     align=True,
@@ -45,7 +46,7 @@ COMPONENT = np.dtype([("instrument", "i4"), ("kind", "i4"), ("uses", "i4"), ("ro
 # A slot is one factor of one instrument.
 SLOT = np.dtype(
     [
-        ("source", "i4"),  # the factor's place among the market's prices
+        ("source", "i4"),  # the factor's index in the market's prices
         ("row", "i4"),  # its row of the scenario matrix
         ("absolute", "i4"),  # whether its shocks are changes, and not returns
     ]
@@ -87,7 +88,7 @@ def _revalue_repriced(pricing: PricingTables, instrument: Row) -> tuple[float, f
 
 @llvm_inline
 def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
-    """Brings one instrument's components up to `prices`."""
+    """Revalues one instrument's components at `prices`."""
     instrument: Row = pricing.instruments[number]
     components, amount = pricing.components, instrument.size
     for step in range(instrument.fx_steps):
@@ -120,7 +121,7 @@ def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
 
 @entry_kernel
 def revalue_all(pricing: PricingTables, opens: FloatArray, prices: FloatArray) -> None:
-    """Values every instrument at `opens`, from which the bar's gain counts, and then at `prices`."""
+    """Values every instrument at `opens`, from which the bar's gain is measured, and then at `prices`."""
     for number in range(len(pricing.instruments)):
         instrument: Row = pricing.instruments[number]
         for at_present in range(2):
@@ -143,7 +144,7 @@ def add_repriced(
     which: IntArray,
     out: FloatArray,
 ) -> None:
-    """Adds to `out` the P&L, in the scenarios `which`, of `amount` of a repriced instrument that stands at `levels`."""
+    """Adds to `out` the P&L of `amount` of a repriced instrument in the scenarios `which`, starting from `levels`."""
     params, count = params_of(pricing, instrument), len(levels)
     shocked, slopes = pricing.scratch[:count], pricing.scratch[count:]
     now = price(instrument.pricer, params, levels, 0.0, slopes)[0]
@@ -162,7 +163,7 @@ def add_repriced(
 def fill_unit_pnl(
     pricing: PricingTables, numbers: IntArray, use: int, matrix: FloatArray, which: IntArray, out: FloatArray
 ) -> None:
-    """Adds to `out`, instruments × `which`, the P&L of one unit of each of the instruments `numbers`."""
+    """Adds the P&L of one unit of each instrument in `numbers` to `out`, which is instruments × `which`."""
     for place in range(len(numbers)):
         instrument: Row = pricing.instruments[numbers[place]]
         component: Row

@@ -19,7 +19,7 @@ class FullHistory:
 
 
 class FilledHistory:
-    """A history with prices carried over gaps, and without the bars in which none of `needed` has a price."""
+    """A history with prices carried forward over gaps, and without the bars in which none of `needed` has a price."""
 
     def __init__(self, history: History, needed: Iterable[str]) -> None:
         self.symbols = history.symbols

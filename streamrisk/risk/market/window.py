@@ -1,4 +1,4 @@
-"""The rolling window of returns, and the market at one moment."""
+"""The rolling window of returns, and the market prices at one point in time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 @dataclass(frozen=True)
 class Window:
-    """Bars × symbols, oldest first.
+    """Returns and price changes, each as bars × symbols, oldest first.
 
     Both tables are NaN before a symbol's first close. `returns` is also NaN where a price was not positive.
     """
@@ -23,7 +23,7 @@ class Window:
 
     @classmethod
     def between(cls, closes: IntArray, before: FloatArray, after: FloatArray) -> "Window":
-        """From each bar's previous and closing prices."""
+        """Builds a window from each bar's previous and closing prices."""
         with np.errstate(all="ignore"):
             returns = np.where((before > 0) & (after > 0), after / before - 1, np.nan)
         return cls(closes, np.clip(returns, -1 + 1e-16, MAX_MAGNITUDE), after - before)
@@ -59,10 +59,10 @@ class Window:
 
 @dataclass(frozen=True)
 class Market:
-    """Arrays are by `columns`, and NaN for a symbol that has no price."""
+    """The price arrays are indexed by `columns`, and hold NaN for a symbol that has no price."""
 
     columns: Mapping[str, int]
     prices: FloatArray
-    opens: FloatArray  # what the open bar's P&L counts from: the last close, or else a symbol's first price
+    opens: FloatArray  # the open bar's P&L is measured from these: the last close, or else a symbol's first price
     window: Window
     close: int  # the last close, at which options and bonds are valued

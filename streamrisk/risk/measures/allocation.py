@@ -8,15 +8,16 @@ from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 from streamrisk.risk.measures.estimators import ELLIPTICAL, RANKED, estimate_rows
 from streamrisk.risk.measures.tail import select_worst
 
-# Of the P&L vector's largest entry: small enough to change no rank, large enough to stand clear of rounding.
+# The finite-difference step, as a share of the largest P&L. It is small enough to change no rank, and large enough to
+# stay well above rounding error.
 _STEP = 1e-7
 
 
 def slopes(estimator: RecordArray, pnl: FloatArray, parts: Callable[[IntArray], FloatArray]) -> FloatArray:
     """Parts × (VaR, ES): the derivative of each figure as one unit of a part is added to `pnl`.
 
-    `estimator` has one row. `parts` gives the parts' P&L in the scenarios that it is asked for, which for a ranked
-    measure are the tail's alone.
+    `estimator` has one row. `parts` returns the parts' P&L in the scenarios that it is asked for. A ranked estimator
+    that is not centred asks only for the tail.
     """
     spec, size = estimator[0], len(pnl)
     weights = np.zeros((size, 2))
@@ -47,7 +48,7 @@ def _by_differences(estimator: RecordArray, pnl: FloatArray, parts: FloatArray) 
 
 
 def contributions(slope: FloatArray, sizes: FloatArray, totals: FloatArray) -> FloatArray:
-    """Parts × (VaR, ES), adding up to `totals`. What rounding leaves over is shared by size."""
+    """Contributions as parts × (VaR, ES), which add up to `totals`. Any rounding residual is spread by size."""
     parts = slope * sizes[:, None]
     gross = np.abs(parts).sum(axis=0)
     return np.asarray(parts + np.abs(parts) * (totals - parts.sum(axis=0)) / np.where(gross > 0, gross, 1))

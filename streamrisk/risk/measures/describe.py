@@ -12,12 +12,13 @@ from streamrisk.model.history import History
 
 SeriesKind = Literal["prices", "returns", "log-returns", "changes"]
 
-# Values that differ by less, for their size, differ by rounding alone, and have no shape.
+# If the relative spread of the values is below this, it is only rounding error, and skewness and kurtosis are
+# undefined.
 _ROUNDING = 1e-12
 
 
 class Statistics(Struct, frozen=True, kw_only=True):
-    """None stands for what too few values, or equal ones, leave undefined."""
+    """A statistic is None if it is undefined because there are too few values or they are all equal."""
 
     count: int
     confidence: float
@@ -29,11 +30,11 @@ class Statistics(Struct, frozen=True, kw_only=True):
     range: float | None = None
     standard_deviation: float | None = None  # STDEV.S
     standard_error: float | None = None
-    interval: tuple[float, float] | None = None  # of the mean: ± CONFIDENCE.T
+    interval: tuple[float, float] | None = None  # the confidence interval of the mean: ± CONFIDENCE.T
     skewness: float | None = None  # SKEW
     excess_kurtosis: float | None = None  # KURT
     jarque_bera: float | None = None
-    p_value: float | None = None  # of that test of normality
+    p_value: float | None = None  # the p-value of the Jarque–Bera test of normality
 
 
 class Description(Statistics, frozen=True, kw_only=True):
@@ -42,7 +43,7 @@ class Description(Statistics, frozen=True, kw_only=True):
 
 
 def describe(values: FloatArray, confidence: float = 0.95) -> Statistics:
-    """`values` are finite."""
+    """All `values` must be finite."""
     from scipy import stats
 
     count = len(values)
@@ -70,7 +71,7 @@ def describe(values: FloatArray, confidence: float = 0.95) -> Statistics:
 
 
 def describe_history(history: History, confidence: float, *, logs: bool) -> Iterator[Description]:
-    """Each symbol's own prices, and the returns from one to the next. Changes stand in where one is not positive."""
+    """Describes each symbol's prices and returns. If any of its prices is not positive, changes replace returns."""
     for symbol, column in zip(history.symbols, history.prices.T, strict=True):
         prices = column[np.isfinite(column)]
         series: dict[SeriesKind, FloatArray] = {"prices": prices}

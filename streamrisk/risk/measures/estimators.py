@@ -18,17 +18,17 @@ from streamrisk.risk.measures.tail import age_weighted, ranked, select_worst, si
 
 RANKED, ELLIPTICAL, CORNISH_FISHER, AGE_WEIGHTED, FILTERED = range(5)
 
-# How one method reads a P&L vector at one confidence level.
+# The parameters with which one method estimates VaR and ES from a P&L vector at one confidence level.
 ESTIMATOR = np.dtype(
     [
         ("kind", "i8"),
         ("alpha", "f8"),
-        ("mass", "f8"),  # nα
-        ("rank", "i8"),  # of the VaR scenario, from 0
-        ("between", "f8"),  # the weight of the next scenario
-        ("need", "i8"),  # worst scenarios that VaR and ES read
-        ("band", "i8"),  # ranks each side of VaR that give its standard error; 0 if not simulated
-        ("scale", "f8"),  # from one bar to the horizon
+        ("mass", "f8"),  # nα, the number of scenarios in the tail, which may be fractional
+        ("rank", "i8"),  # the rank of the VaR scenario, where 0 is the worst
+        ("between", "f8"),  # the weight of the next scenario when VaR is interpolated
+        ("need", "i8"),  # how many of the worst scenarios VaR and ES read
+        ("band", "i8"),  # how many ranks on each side of VaR give its standard error; 0 if not simulated
+        ("scale", "f8"),  # the factor that scales a one-bar figure to the horizon
         ("centred", "i8"),  # whether a loss is measured from the scenarios' mean
         ("mean_weight", "f8"),
         ("var_factor", "f8"),
@@ -40,15 +40,15 @@ ESTIMATOR = np.dtype(
 
 @lru_cache(256)
 def fewest_scenarios(confidence: float) -> int:
-    """With fewer, not one whole scenario lies in the tail."""
+    """The fewest scenarios that put at least one whole scenario in the tail."""
     return math.ceil(1 / tail_share(confidence))
 
 
-def ranking(scenarios: int, levels: tuple[float, ...], quantile: Quantile = "lower") -> RecordArray:
-    """A plain ranked measure for each confidence level."""
-    estimators = np.zeros(len(levels), ESTIMATOR)
-    for estimator, level in zip(estimators, levels, strict=True):
-        alpha = tail_share(level)
+def ranking(scenarios: int, confidences: tuple[float, ...], quantile: Quantile = "lower") -> RecordArray:
+    """One `RANKED` estimator, with no scaling or centring, for each confidence level."""
+    estimators = np.zeros(len(confidences), ESTIMATOR)
+    for estimator, confidence in zip(estimators, confidences, strict=True):
+        alpha = tail_share(confidence)
         mass = scenarios * alpha
         whole = math.ceil(mass) - 1 if quantile == "lower" else math.floor(mass)
         position = (scenarios - 1) * alpha if quantile == "linear" else Fraction(whole)
@@ -67,7 +67,7 @@ def reads_tail_only(estimators: RecordArray) -> bool:
 def figures(
     estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
 ) -> tuple[float, float, float, float]:
-    """VaR, ES, `lipschitz` and `valid_within`. The last three arguments are scratch, as long as `pnl`.
+    """Returns VaR, ES, `lipschitz` and `valid_within`. The last three arguments are scratch arrays as long as `pnl`.
 
     If no scenario moves by more than b ≤ `valid_within`, neither figure moves by more than `lipschitz` × b. For an
     elliptical estimator, b is the change of the mean plus the length of the change of the loadings.
@@ -105,20 +105,24 @@ def _estimate_rows(
     for row in range(len(pnl)):
         if estimators[0]["kind"] == RANKED:
             select_worst(pnl[row], deepest, index, worst)
-        for level in range(len(estimators)):
-            estimator = estimators[level]
+        for column in range(len(estimators)):
+            estimator = estimators[column]
             if estimator.kind != RANKED:
-                out[row, level, 0], out[row, level, 1], _, _ = figures(estimator, pnl[row], index, worst, work)
+                out[row, column, 0], out[row, column, 1], _, _ = figures(estimator, pnl[row], index, worst, work)
                 continue
             var, es = ranked(estimator, worst)
             mean = mean_of(pnl[row]) if estimator.centred else 0.0
-            out[row, level, 0], out[row, level, 1] = (var + mean) * estimator.scale, (es + mean) * estimator.scale
+            out[row, column, 0], out[row, column, 1] = (var + mean) * estimator.scale, (es + mean) * estimator.scale
             if estimator.band:
-                out[row, level, 2], out[row, level, 3] = simulation_errors(estimator, worst, scenarios)
+                out[row, column, 2], out[row, column, 3] = simulation_errors(estimator, worst, scenarios)
 
 
 def estimate_rows(estimators: RecordArray, pnl: FloatArray) -> FloatArray:
-    """Rows × levels × (VaR, ES, the standard error of each or NaN), for `pnl` of rows × scenarios."""
+    """Estimates each row of `pnl`, which is rows × scenarios.
+
+    The result is rows × confidence levels × (VaR, ES, the standard error of each). The standard errors are NaN unless
+    the scenarios are simulated.
+    """
     out = np.full((len(pnl), len(estimators), 4), np.nan)
     size = pnl.shape[1]
     if size:
@@ -126,7 +130,7 @@ def estimate_rows(estimators: RecordArray, pnl: FloatArray) -> FloatArray:
     return out
 
 
-def _plain(pnl: ArrayLike, confidence: float, quantile: Quantile) -> FloatArray:
+def _var_and_es(pnl: ArrayLike, confidence: float, quantile: Quantile) -> FloatArray:
     try:
         values = np.array(pnl, np.float64).squeeze()[None]
     except (TypeError, ValueError):
@@ -145,9 +149,9 @@ def _plain(pnl: ArrayLike, confidence: float, quantile: Quantile) -> FloatArray:
 
 def value_at_risk(pnl: ArrayLike, confidence: float, quantile: Quantile = "lower") -> float:
     """Loss at rank ceil(n × (1 − confidence)), worst first. A loss is positive."""
-    return float(_plain(pnl, confidence, quantile)[0])
+    return float(_var_and_es(pnl, confidence, quantile)[0])
 
 
 def expected_shortfall(pnl: ArrayLike, confidence: float) -> float:
     """Mean of exactly n × (1 − confidence) worst losses, the last with a fractional weight. A loss is positive."""
-    return float(_plain(pnl, confidence, "lower")[1])
+    return float(_var_and_es(pnl, confidence, "lower")[1])

@@ -7,7 +7,7 @@ from streamrisk.risk.jit import Row, entry_kernel
 from streamrisk.risk.measures.moments import sum_of_squares
 from streamrisk.risk.measures.tail import ranked, select_worst
 
-# The weight of the whole window's variance beside the exponentially weighted one.
+# The weight of the whole window's variance in its blend with the exponentially weighted variance.
 REVERSION = 0.15
 
 
@@ -15,9 +15,9 @@ REVERSION = 0.15
 def filtered(
     estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray, work: FloatArray
 ) -> tuple[float, float, float, float]:
-    """VaR and ES for one bar from `pnl`, oldest first, with the `lipschitz` and `valid_within` of `estimators.figures`.
+    """Returns one-bar VaR and ES, with `lipschitz` and `valid_within` as `estimators.figures` defines them.
 
-    `work` is left holding the rescaled P&L.
+    `pnl` is oldest first. On return, `work` holds the rescaled P&L.
     """
     size = len(pnl)
     recent = whole = sum_of_squares(pnl) / size

@@ -12,7 +12,10 @@ _DEVIATIONS_SHOWN = 4.5
 
 
 def histogram(estimator: RecordArray, pnl: FloatArray, bins: int, freedom: float) -> tuple[FloatArray, FloatArray]:
-    """Edges, and the share of outcomes between them. `estimator` has one row, and `freedom` may be infinite."""
+    """Returns the bin edges and the share of outcomes in each bin.
+
+    `estimator` has one row. `freedom` is the degrees of freedom, which are infinite for the normal distribution.
+    """
     spec, size, weights = estimator[0], len(pnl), None
     if spec["kind"] == ELLIPTICAL:
         from scipy.special import ndtr, stdtr

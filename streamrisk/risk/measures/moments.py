@@ -36,14 +36,14 @@ def _central_sums(values: FloatArray, mean: float) -> tuple[float, float, float]
 
 @entry_kernel
 def elliptical(estimator: Row, loadings: FloatArray) -> tuple[float, float]:
-    """Normal or Student t. `loadings[0]` is the mean P&L, and the squares of the others add up to its variance."""
+    """Normal or Student t VaR and ES. `loadings[0]` is the mean P&L; the squares of the rest sum to its variance."""
     deviation = math.sqrt(sum_of_squares(loadings[1:]))
     return estimator.var_factor * deviation - loadings[0], estimator.es_factor * deviation - loadings[0]
 
 
 @entry_kernel
 def cornish_fisher(estimator: Row, pnl: FloatArray) -> tuple[float, float]:
-    """NaN where the expansion is not a rising function of the normal quantile, and so is no distribution."""
+    """VaR and ES, or NaN if the expansion is not increasing in the normal quantile and so is not a distribution."""
     size, mean = len(pnl), mean_of(pnl)
     second, third, fourth = _central_sums(pnl, mean)
     drift = estimator.mean_weight * mean
@@ -62,7 +62,7 @@ def cornish_fisher(estimator: Row, pnl: FloatArray) -> tuple[float, float]:
 
 
 def unit_figures(alpha: float, freedom: float) -> tuple[float, float]:
-    """VaR and ES of a Student t with unit variance, which is normal at infinite `freedom`."""
+    """VaR and ES of a Student t distribution with unit variance. Infinite `freedom` gives the normal distribution."""
     if math.isinf(freedom):
         z = -NormalDist().inv_cdf(alpha)
         return z, NormalDist().pdf(z) / alpha

@@ -7,15 +7,15 @@ import numpy as np
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, reassociating
 
-# A run this short is sorted by insertion.
-_SHORT = 12
-# Unsigned indices spare a check for negative ones.
+# A run of at most this many values is sorted by insertion.
+_INSERTION_SORT_MAX = 12
+# With unsigned indices, numba compiles no check for negative ones.
 _ONE = np.uint64(1)
 
 
 @llvm_inline
 def insertion_sort(values: FloatArray, index: IntArray) -> None:
-    """Sorts both by `values`. It is quick where few are out of place."""
+    """Sorts both arrays by `values`. It is fast when few values are out of place."""
     for at in range(1, len(values)):
         value = values[at]
         if value < values[at - 1]:
@@ -28,11 +28,11 @@ def insertion_sort(values: FloatArray, index: IntArray) -> None:
 
 @kernel
 def _partition(values: FloatArray, index: IntArray) -> tuple[int, bool]:
-    """Moves the lower values to the front of both. Returns how many, and whether they are all equal."""
+    """Moves the lower values to the front of both arrays. Returns their count, and whether they are all equal."""
     first, middle, last = values[0], values[len(values) // 2], values[len(values) - 1]
     pivot, low = max(min(first, middle), min(max(first, middle), last)), np.uint64(0)
     for ties in range(2):
-        # Every value is swapped, wanted or not: a branch on it would be mispredicted half the time.
+        # Every value is swapped unconditionally, because a branch here would be mispredicted half the time.
         for at in range(len(values)):
             value, carried = values[at], index[at]
             values[at], index[at] = values[low], index[low]
@@ -45,12 +45,15 @@ def _partition(values: FloatArray, index: IntArray) -> tuple[int, bool]:
 
 @kernel
 def _sort_lowest(values: FloatArray, index: IntArray, count: int) -> None:
-    """A quicksort that stops once `count` are in order. In place of a stack, `~index` marks where a run starts."""
+    """A quicksort that stops once the lowest `count` values are in order.
+
+    It keeps no stack. The start of each unsorted run is marked by inverting the bits of its `index`.
+    """
     start, end = 0, len(values)
     while start < count:
-        if end - start > _SHORT:
-            split, settled = _partition(values[start:end], index[start:end])
-            if settled:
+        if end - start > _INSERTION_SORT_MAX:
+            split, all_equal = _partition(values[start:end], index[start:end])
+            if all_equal:
                 start += split
             else:
                 if end < len(values):
@@ -70,10 +73,10 @@ def _sort_lowest(values: FloatArray, index: IntArray, count: int) -> None:
 def _nth_lowest(values: FloatArray, index: IntArray, rank: int) -> float:
     start, end = 0, len(values)
     while True:
-        split, settled = _partition(values[start:end], index[start:end])
+        split, all_equal = _partition(values[start:end], index[start:end])
         if rank >= start + split:
             start += split
-        elif settled:
+        elif all_equal:
             return float(values[rank])
         else:
             end = start + split
@@ -84,7 +87,8 @@ def select_worst(pnl: FloatArray, count: int, index: IntArray, worst: FloatArray
     """Puts the worst scenarios in the first `count` places of `index` and `worst`, which are as long as `pnl`."""
     groups, cutoff = 2 * count, math.inf
     if 4 * groups <= len(pnl):
-        # At least `count` scenarios are no better than the `count`-th of the groups' worst.
+        # Split the scenarios into groups and take the worst of each. At least `count` scenarios are no better than the
+        # `count`-th worst of those, so anything above it can be discarded.
         least = worst[:groups]
         for at in range(groups):
             least[at] = pnl[at]
@@ -130,7 +134,7 @@ def simulation_errors(estimator: Row, worst: FloatArray, scenarios: int) -> tupl
 
 @entry_kernel
 def age_weighted(estimator: Row, pnl: FloatArray, index: IntArray, worst: FloatArray) -> tuple[float, float]:
-    """VaR and ES where a scenario weighs `estimator.decay` times the next. `pnl` is oldest first."""
+    """VaR and ES when each scenario has `estimator.decay` times the weight of the next. `pnl` is oldest first."""
     size, decay = len(pnl), estimator.decay
     newest = 1 / size if decay == 1 else (1 - decay) / (1 - decay**size)
     count = min(size, 4 * estimator.need)

@@ -14,7 +14,7 @@ from streamrisk.risk.portfolio.valuation import Valuation
 _TOP = 5
 
 
-def tail_parts(
+def marginal_figures(
     valuation: Valuation, key: str, confidence_index: int, instruments: IntArray, pnl: FloatArray
 ) -> FloatArray:
     """Instruments × (VaR, ES): what one more unit adds to the figures of the book whose P&L is `pnl`."""
@@ -29,22 +29,25 @@ def largest(valuation: Valuation, instruments: IntArray, parts: FloatArray) -> t
     )
 
 
-def top_contributors(valuation: Valuation, method: str, levels: Sequence[float]) -> Iterator[Contributors]:
-    """For each book, at the highest confidence level."""
-    tree, confidence_index = valuation.tree, len(levels) - 1
+def top_contributors(valuation: Valuation, method: str, confidences: Sequence[float]) -> Iterator[Contributors]:
+    """The largest contributions to each book's ES, at the highest confidence level."""
+    tree, confidence_index = valuation.tree, len(confidences) - 1
     for node in np.flatnonzero(~np.isnan(valuation.figures(method)[:, confidence_index, 0])).tolist():
         span = tree.span(node)
-        per_unit = tail_parts(valuation, method, confidence_index, tree.instruments[span], valuation.pnl(method)[node])[
-            :, 1
-        ]
+        per_unit = marginal_figures(
+            valuation, method, confidence_index, tree.instruments[span], valuation.pnl(method)[node]
+        )[:, 1]
         top = largest(valuation, tree.instruments[span], per_unit * tree.quantities[span])
-        yield Contributors(book=tree.names[node], method=method, confidence=levels[confidence_index], top=top)
+        yield Contributors(book=tree.names[node], method=method, confidence=confidences[confidence_index], top=top)
 
 
 def allocate(
-    valuation: Valuation, node: int, method: str, levels: Sequence[tuple[int, float]], *, by_book: bool
+    valuation: Valuation, node: int, method: str, confidences: Sequence[tuple[int, float]], *, by_book: bool
 ) -> Iterator[Contribution]:
-    """Largest first at each (place, confidence) of `levels`. What a parent holds itself counts as a sub-book."""
+    """Yields the contributions, largest first, for each (index, confidence) pair in `confidences`.
+
+    With `by_book`, a parent's own positions count as one more sub-book.
+    """
     tree, scenario_set = valuation.tree, valuation.risk_model.scenario_sets[method]
     pnl = valuation.pnl(method)[node]
     if by_book:
@@ -60,7 +63,7 @@ def allocate(
         names, part_pnl = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
     without = estimate_rows(scenario_set.estimators, pnl - sizes[:, None] * part_pnl)[:, :, 0]
 
-    for confidence_index, confidence in levels:
+    for confidence_index, confidence in confidences:
         totals = valuation.figures(method)[node, confidence_index, :2]
         if np.isnan(totals).any():
             continue

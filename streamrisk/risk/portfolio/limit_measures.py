@@ -16,10 +16,10 @@ from streamrisk.risk.instruments.tables import EXPOSURE, GAIN
 from streamrisk.risk.jit import entry_kernel, llvm_inline
 from streamrisk.risk.portfolio.valuation import Valuation
 
-# Where a figure comes from. The first two are also the places of VaR and ES in an estimator's result.
+# How a figure is computed. The first two are also the indices of VaR and ES in an estimator's result.
 VAR, ES, NEGATED_SUM, SUM_OF_SIZES, SIZE_OF_SUM, LARGEST_SIZE = range(6)
 
-# The sum of some amounts, the sum of their sizes, and the largest size.
+# The sum of some amounts, the sum of their absolute values, and the largest absolute value.
 Totals = tuple[float, float, float]
 
 
@@ -31,7 +31,7 @@ class MeasureSpec(NamedTuple):
 MEASURES: Mapping[Measure, MeasureSpec] = {
     "var": MeasureSpec(VAR),
     "es": MeasureSpec(ES),
-    "stress": MeasureSpec(VAR),  # of a set of one scenario
+    "stress": MeasureSpec(VAR),  # a stress loss is the VaR of a set that has one scenario
     "loss": MeasureSpec(NEGATED_SUM, GAIN),
     "gross": MeasureSpec(SUM_OF_SIZES, EXPOSURE),
     "net": MeasureSpec(SIZE_OF_SUM, EXPOSURE),
@@ -66,7 +66,7 @@ def _aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: 
 
 
 def aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: FloatArray | None = None) -> FloatArray:
-    """One figure for each group of `amounts`. `starts` has the place of each group, and then the end of the last."""
+    """Computes one figure for each group of `amounts`. `starts` holds each group's start, and then the last's end."""
     out = np.zeros(len(starts) - 1)
     _aggregate(figure, amounts, starts, np.zeros_like(out) if adjustments is None else adjustments, out)
     return out

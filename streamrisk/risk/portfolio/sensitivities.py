@@ -12,7 +12,7 @@ _BASIS_POINT = 1e-4
 
 
 def greeks(valuation: Valuation) -> dict[str, FloatArray]:
-    """By node: delta, gamma, vega and dv01, as `BookRow` defines them."""
+    """Each node's delta, gamma, vega and dv01, as `BookRow` defines them."""
     layout, pricing, table = valuation.layout, valuation.pricing, valuation.pricing.instruments
     reference, count = layout.reference, len(table)
     is_rate = [reference.role(factor) == "rate" for factor in layout.factors]
@@ -20,7 +20,7 @@ def greeks(valuation: Valuation) -> dict[str, FloatArray]:
         _BASIS_POINT / quote_unit(reference.quoted_for(factor)) if rate else 0.0
         for factor, rate in zip(layout.factors, is_rate, strict=True)
     ]
-    # An instrument has one delta term for each of its slots, in their order.
+    # An instrument has one delta component for each of its slots, in the same order.
     deltas = pricing.components[pricing.components["kind"] == DELTA]
     dv01 = -np.bincount(deltas["instrument"], deltas["per_unit"] * np.array(steps)[pricing.slots["row"]], count)
     on_rates = np.bincount(deltas["instrument"], np.array(is_rate, float)[pricing.slots["row"]], count) > 0
@@ -32,7 +32,7 @@ def greeks(valuation: Valuation) -> dict[str, FloatArray]:
 
 
 def beta_exposures(valuation: Valuation, benchmark: str) -> FloatArray:
-    """By node: the slope of its historical P&L on the benchmark's returns. NaN where either lacks history."""
+    """The slope of each node's historical P&L on the benchmark's returns. It is NaN if either lacks history."""
     market = valuation.market
     slopes = np.full(len(valuation.tree), np.nan)
     if benchmark in market.columns and len(market.window) > 1:

@@ -1,4 +1,4 @@
-"""The tree of books, with what each node holds in all."""
+"""The tree of books. Each node holds the net positions of a book and all its sub-books."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -24,15 +24,15 @@ def nodes_of(books: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class BookTree:
-    """Positions, sorted by node and then by instrument. One that was closed may remain with quantity zero."""
+    """The arrays list positions, sorted by node and then by instrument. A closed one may remain with quantity zero."""
 
     names: tuple[str, ...]
     index: Mapping[str, int]
-    starts: IntArray  # of each node's positions, and one past the last
+    starts: IntArray  # where each node's positions start, followed by the end of the last
     nodes: IntArray
     instruments: IntArray
     quantities: FloatArray
-    holders: frozenset[str]  # the books that hold something themselves
+    holders: frozenset[str]  # the books that have positions of their own
 
     @classmethod
     def of(cls, holdings: Holdings, instruments: Mapping[str, int]) -> "BookTree":
@@ -60,7 +60,7 @@ class BookTree:
 
     @cached_property
     def parents(self) -> IntArray:
-        """−1 for a top-level book."""
+        """Each node's parent, or −1 for a top-level book."""
         return np.array([self.index.get(parent(name), -1) for name in self.names], np.int64)
 
     def holds_itself(self, node: int) -> bool:
@@ -70,7 +70,7 @@ class BookTree:
         return slice(self.starts[node], self.starts[node + 1])
 
     def place(self, node: int, instrument: int) -> int:
-        """Of a position that the node has."""
+        """The index of the node's position in `instrument`. The node must have such a position."""
         return int(self.starts[node] + np.searchsorted(self.instruments[self.span(node)], instrument))
 
     def with_quantities(self, changes: Mapping[int, float]) -> "BookTree":
@@ -79,20 +79,20 @@ class BookTree:
         return replace(self, quantities=quantities)
 
     def amounts(self, per_unit: FloatArray) -> FloatArray:
-        """By position, from a figure by instrument. A closed position gives zero even where that is NaN."""
+        """Each position's quantity times its instrument's `per_unit`. A closed position gives zero, never NaN."""
         return np.where(self.quantities == 0, 0.0, self.quantities * per_unit[self.instruments])
 
     def total(self, by_position: FloatArray) -> FloatArray:
-        """By node."""
+        """Sums a figure over each node's positions."""
         return np.bincount(self.nodes, by_position, len(self)).astype(np.float64)
 
     def holding(self, instruments: BoolArray) -> dict[int, int]:
-        """The nodes that hold any of these instruments, each with the first one."""
+        """Maps each node that holds any of these instruments to the first one that it holds."""
         places = np.flatnonzero(instruments[self.instruments] & (self.quantities != 0))[::-1]
         return dict(zip(self.nodes[places].tolist(), self.instruments[places].tolist(), strict=True))
 
     def roll_up(self, by_book: Mapping[str, float]) -> FloatArray:
-        """By node, the sum of a figure over the node and the books under it."""
+        """Sums a figure over each node's own book and all its sub-books."""
         totals = np.zeros(len(self))
         for book, figure in sorted(by_book.items()):
             totals[[self.index[node] for node in lineage(book) if node in self.index]] += figure

@@ -1,4 +1,4 @@
-"""Every book's scenario P&L and figures at one set of prices, from scratch."""
+"""Computes every book's scenario P&L and risk figures from scratch, at one set of prices."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,14 +23,14 @@ _OUT_OF_DOMAIN = Unavailable(
 
 @dataclass(frozen=True)
 class Coverage:
-    """What one lens can see."""
+    """The instruments and books that cannot be valued, for lack of a price or of history."""
 
-    excluded: BoolArray  # instruments that count in no scenario
-    missing: Mapping[int, Unavailable]  # nodes that have no figure
+    excluded: BoolArray  # the instruments that are left out
+    missing: Mapping[int, Unavailable]  # the nodes that have no figure, each with the reason
 
 
 class Valuation:
-    """Computes on demand, and keeps the results."""
+    """Each result is computed on first use and then cached. A `key` names one of the risk model's scenario sets."""
 
     def __init__(self, risk_model: RiskModel, tree: BookTree, market: Market) -> None:
         self.risk_model, self.tree, self.market = risk_model, tree, market
@@ -42,13 +42,13 @@ class Valuation:
         self._figures: dict[str, FloatArray] = {}
 
     def per_unit(self, kind: int) -> FloatArray:
-        """By instrument: one unit's `WORTH`, `GAIN` or `EXPOSURE`."""
+        """The `WORTH`, `GAIN` or `EXPOSURE` of one unit of each instrument."""
         places = self.pricing.instruments["end_component"] + (WORTH_AT + kind - WORTH)
         return np.asarray(self.pricing.components["per_unit"][places])
 
     @cached_property
     def unpriced(self) -> dict[int, Unavailable]:
-        """By instrument."""
+        """The instruments that cannot be priced, each with the reason."""
         layout, found = self.layout, {}
         lacking = np.isnan(self.market.prices[layout.sources])
         for instrument, factor in layout.needs[:, lacking[layout.needs[1]]].T.tolist():
@@ -65,14 +65,14 @@ class Valuation:
 
     @cached_property
     def price_coverage(self) -> Coverage:
-        """For the figures that need prices alone."""
+        """The coverage of the figures that need only prices, and no history."""
         excluded = np.zeros(len(self.layout.symbols), bool)
         excluded[list(self.unpriced)] = True
         holders = self.tree.holding(excluded) if self.unpriced else {}
         return Coverage(excluded, {node: self.unpriced[instrument] for node, instrument in holders.items()})
 
     def total(self, per_unit: FloatArray) -> FloatArray:
-        """By node, from a figure by instrument. NaN for a node that holds an instrument without a price."""
+        """Sums quantity × `per_unit` over each node. It is NaN for a node that holds an instrument without a price."""
         return self.tree.total(self.tree.amounts(np.where(self.price_coverage.excluded, np.nan, per_unit)))
 
     def coverage(self, key: str) -> Coverage:
@@ -87,15 +87,15 @@ class Valuation:
         why = dict(zip(instruments.tolist(), factors.tolist(), strict=True))
         excluded = self.price_coverage.excluded.copy()
         excluded[instruments] = True
-        excused = self.tree.holding(~excluded) if self.risk_model.exclude else {}
+        partly_covered = self.tree.holding(~excluded) if self.risk_model.exclude else {}
         missing = dict(self.price_coverage.missing)
         for node, instrument in self.tree.holding(excluded).items():
-            if node not in missing and node not in excused:
+            if node not in missing and node not in partly_covered:
                 missing[node] = scenario_set.gaps[why[instrument]]
         return Coverage(excluded, missing)
 
     def components_of(self, chosen: BoolArray) -> tuple[IntArray, IntArray]:
-        """Pairs of a position and one of its instrument's `chosen` terms, in the order of the positions."""
+        """Pairs each position with each `chosen` component of its instrument, in the order of the positions."""
         components = np.flatnonzero(chosen)
         counts = np.bincount(self.pricing.components["instrument"][components], minlength=len(self.layout.symbols))
         held = self.tree.instruments
@@ -105,13 +105,13 @@ class Valuation:
 
     def scenario_components(self, key: str) -> BoolArray:
         components = self.pricing.components
-        seen: BoolArray = (components["uses"] & self.risk_model.scenario_sets[key].use != 0) & ~self.coverage(
+        included: BoolArray = (components["uses"] & self.risk_model.scenario_sets[key].use != 0) & ~self.coverage(
             key
         ).excluded[components["instrument"]]
-        return seen
+        return included
 
     def unit_pnl(self, key: str, instruments: IntArray, which: IntArray | None = None) -> FloatArray:
-        """Instruments × scenarios, or the scenarios `which`. Zero for an instrument that the lens cannot see."""
+        """The P&L of one unit as instruments × scenarios, optionally only in `which`. Excluded instruments get zero."""
         scenario_set = self.risk_model.scenario_sets[key]
         which = np.arange(scenario_set.scenarios) if which is None else which
         out = np.zeros((len(instruments), len(which)))
@@ -121,21 +121,21 @@ class Valuation:
         return out
 
     def pnl(self, key: str) -> FloatArray:
-        """Nodes × scenarios."""
+        """The scenario P&L, as nodes × scenarios."""
         if key not in self._pnl:
             self._pnl[key] = self._all_pnl(key)
         return self._pnl[key]
 
     def _all_pnl(self, key: str) -> FloatArray:
         tree, components, scenario_set = self.tree, self.pricing.components, self.risk_model.scenario_sets[key]
-        seen, repriced = self.scenario_components(key), components["kind"] == REPRICE
-        positions, chosen = self.components_of(seen & ~repriced)
+        included, repriced = self.scenario_components(key), components["kind"] == REPRICE
+        positions, chosen = self.components_of(included & ~repriced)
         cells = tree.nodes[positions] * len(scenario_set.matrix) + components["row"][chosen]
         money = np.bincount(
             cells, tree.quantities[positions] * components["per_unit"][chosen], len(tree) * len(scenario_set.matrix)
         )
         pnl: FloatArray = money.reshape(len(tree), len(scenario_set.matrix)) @ scenario_set.matrix
-        nonlinear = components["instrument"][seen & repriced].astype(np.int64)
+        nonlinear = components["instrument"][included & repriced].astype(np.int64)
         if len(nonlinear):
             held = np.isin(tree.instruments, nonlinear)
             quantities = np.zeros((len(tree), len(nonlinear)))
@@ -154,7 +154,7 @@ class Valuation:
         return self._figures[key]
 
     def why_not(self, key: str, node: int, confidence_index: int) -> Unavailable:
-        """For a figure that is NaN."""
+        """The reason that a figure is unavailable. Call it only for a figure that is NaN."""
         return self.risk_model.scenario_sets[key].unavailable[confidence_index] or self.coverage(key).missing.get(
             node, _OUT_OF_DOMAIN
         )

@@ -1,4 +1,4 @@
-"""Memory for a large matrix that is made anew at every close."""
+"""Reusable memory for a large matrix that is rebuilt at every close."""
 
 import weakref
 from collections import deque
@@ -9,13 +9,13 @@ from streamrisk.model.arrays import FloatArray
 
 
 class BufferPool:
-    """Fresh pages from the system cost more than filling them does, so the last matrix to be dropped is used again."""
+    """Reuses the last matrix that was freed, because getting new pages from the system costs more than filling them."""
 
     def __init__(self) -> None:
         self._free: deque[FloatArray] = deque(maxlen=1)
 
     def matrix(self, rows: int, columns: int) -> FloatArray:
-        """Not initialised."""
+        """Returns an uninitialised matrix, whose memory goes back to the pool once nothing refers to it."""
         memory = self._free.pop() if self._free else np.empty(0)
         if memory.size != rows * columns:
             memory = np.empty(rows * columns)

@@ -1,8 +1,8 @@
 """The mean and covariance of one bar's shocks: estimated, given, or some of each.
 
-The covariance is held as loadings on independent drivers, so that it needs no factorisation and stays valid when
-factors outnumber observations. The drivers are the window's bars, those of a given correlation, and one of each
-factor's own.
+The covariance is stored as loadings on independent drivers, so that it needs no factorisation and stays valid when
+factors outnumber observations. There is a driver for each bar of the window, for each symbol of a given correlation,
+and for each factor's idiosyncratic risk.
 """
 
 import math
@@ -18,7 +18,7 @@ from streamrisk.model.methods import BySymbol, RiskSettings
 
 @dataclass(frozen=True)
 class Correlation:
-    """A given correlation matrix, as its symmetric square root."""
+    """A correlation matrix from the settings, stored as its symmetric square root."""
 
     symbols: tuple[str, ...]
     root: FloatArray
@@ -61,7 +61,7 @@ class Estimate:
     scale: FloatArray
     common: FloatArray  # factors × `drivers`
     drivers: tuple[str, ...]
-    own: FloatArray
+    own: FloatArray  # each factor's loading on its idiosyncratic driver
     mean: FloatArray
     given: BoolArray  # factors that need no history
     left_out: BoolArray  # factors that the given correlation lacks
@@ -70,19 +70,19 @@ class Estimate:
         return self.fade ** np.arange(self.series.shape[1] - 1, -1, -1, dtype=np.float64)
 
     def loadings(self) -> FloatArray:
-        """Factors × drivers. Times its own transpose, it is the covariance."""
+        """The loadings, as factors × drivers. This matrix times its transpose is the covariance."""
         parts = [(self.series - self.centre[:, None]) * self.scale[:, None] * self.weights(), self.common]
         return np.hstack([*parts, np.diag(self.own)] if self.own.any() else parts)
 
 
 def is_plain(risk: RiskSettings) -> bool:
-    """Whether all comes from the window as it is."""
+    """Whether the mean and covariance come from the window alone, with no given parameters and no shrinkage."""
     given = (risk.drift, risk.expected_return, risk.volatility, risk.correlation)
     return risk.shrinkage == 0 and all(part is None for part in given)
 
 
 def _by_factor(given: BySymbol, factors: Sequence[str], absolute: BoolArray) -> FloatArray:
-    """NaN where nothing is given. One number for all is relative, so it says nothing of an absolute factor."""
+    """Each factor's given value, or NaN. A single number is relative, so it does not apply to absolute factors."""
     if isinstance(given, dict):
         return np.array([given.get(factor, np.nan) for factor in factors], np.float64)
     return np.where(absolute, np.nan, np.nan if given is None else given)
@@ -97,7 +97,7 @@ def estimate(
     *,
     logs: bool,
 ) -> Estimate:
-    """From `series` of factors × bars, oldest first. `logs` says that the relative factors' are log returns."""
+    """Estimates from `series`, which is factors × bars, oldest first. With `logs`, its returns are log returns."""
     count, bars = series.shape
     sample_mean = series.mean(axis=1) if bars else np.zeros(count)
     if risk.covariance == "ewma":
@@ -108,10 +108,10 @@ def estimate(
         centre, fade, norm = sample_mean, 1.0, 1 / max(bars - 1, 1)
         centred = series - centre[:, None]
         squares = np.einsum("ij,ij->i", centred, centred)
-    seen = np.sqrt(norm * squares)
+    observed = np.sqrt(norm * squares)
 
     stated = _by_factor(risk.volatility, factors, absolute) / math.sqrt(risk.bars_per_year)
-    deviation = np.where(np.isnan(stated), seen, stated)
+    deviation = np.where(np.isnan(stated), observed, stated)
     scale, common, own = np.zeros(count), np.zeros((count, 0)), np.zeros(count)
     drivers: tuple[str, ...] = ()
     left_out = np.zeros(count, bool)
@@ -124,8 +124,8 @@ def estimate(
         drivers, common = ("",), deviation[:, None] * math.sqrt(risk.correlation)
         own = deviation * math.sqrt(1 - risk.correlation)
     else:
-        scale = math.sqrt(norm) * np.divide(deviation, seen, out=np.zeros(count), where=seen > 0)
-        own = np.where(seen > 0, 0.0, deviation)
+        scale = math.sqrt(norm) * np.divide(deviation, observed, out=np.zeros(count), where=observed > 0)
+        own = np.where(observed > 0, 0.0, deviation)
 
     convexity = np.where(absolute, 0.0, deviation**2 / 2)
     mean = sample_mean if risk.mean == "sample" else np.zeros(count)

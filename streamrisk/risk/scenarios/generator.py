@@ -1,4 +1,4 @@
-"""Makes each method's scenario set, close after close."""
+"""Generates each method's scenario set at every close."""
 
 from collections import defaultdict
 from collections.abc import Callable

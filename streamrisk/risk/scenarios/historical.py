@@ -41,7 +41,7 @@ def _of(request: ScenarioRequest, source: FactorShocks, shocks: FloatArray) -> S
 
 
 def compound(source: FactorShocks, horizon: int, paths: int, random: np.random.Generator) -> FloatArray:
-    """Factors × paths: the shock of `horizon` bars, drawn whole and with replacement."""
+    """Compounds `horizon` bars per path, into factors × paths. Whole bars are drawn, with replacement."""
     bars, logs = len(source), source.logs()
     out = np.zeros((len(logs), paths))
     step = max(1, 2_000_000 // max(bars, horizon))

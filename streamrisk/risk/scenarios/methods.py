@@ -32,19 +32,19 @@ from streamrisk.risk.scenarios.request import ScenarioMatrix, ScenarioRequest
 FEWEST_FOR_COVARIANCE = 20
 
 
-def _whole_tail(confidence: float, risk: RiskSettings) -> int:
+def _bars_for_tail(confidence: float, risk: RiskSettings) -> int:
     return fewest_scenarios(confidence)
 
 
-def _whole_tail_of_runs(confidence: float, risk: RiskSettings) -> int:
+def _bars_for_overlapping_tail(confidence: float, risk: RiskSettings) -> int:
     return fewest_scenarios(confidence) + risk.horizon - 1
 
 
-def _moments(confidence: float, risk: RiskSettings) -> int:
+def _bars_for_moments(confidence: float, risk: RiskSettings) -> int:
     return FEWEST_FOR_COVARIANCE
 
 
-def _covariance(confidence: float, risk: RiskSettings) -> int:
+def _bars_for_covariance(confidence: float, risk: RiskSettings) -> int:
     return min(FEWEST_FOR_COVARIANCE, risk.window)
 
 
@@ -52,10 +52,10 @@ def _covariance(confidence: float, risk: RiskSettings) -> int:
 class MethodSpec:
     scenarios: Callable[[ScenarioRequest], ScenarioMatrix]
     estimator: int  # how VaR and ES are read from a book's P&L in those scenarios
-    fewest_bars: Callable[[float, RiskSettings], int]  # at a confidence level
-    spans_horizon: bool = False  # whether the scenarios cover the horizon; if not, one bar is scaled by its root
+    fewest_bars: Callable[[float, RiskSettings], int]  # the fewest bars that the method needs at a confidence level
+    spans_horizon: bool = False  # whether the scenarios cover the horizon; if not, figures are scaled by √horizon
     is_simulated: bool = False  # whether there are `risk.simulations` random scenarios
-    has_fat_tails: bool = False  # Student t in place of the normal distribution
+    has_fat_tails: bool = False  # whether it uses Student t in place of the normal distribution
     needs_gamma: bool = False
 
     @property
@@ -69,7 +69,7 @@ class MethodSpec:
 
     @property
     def uses_covariance(self) -> bool:
-        return self.fewest_bars is _covariance
+        return self.fewest_bars is _bars_for_covariance
 
     def degrees_of_freedom(self, risk: RiskSettings) -> float:
         """Infinite for the normal distribution."""
@@ -77,18 +77,22 @@ class MethodSpec:
 
 
 METHODS: Mapping[Method, MethodSpec] = {
-    "historical": MethodSpec(window_scenarios, RANKED, _whole_tail),
-    "filtered": MethodSpec(window_scenarios, FILTERED, _whole_tail),
-    "age-weighted": MethodSpec(window_scenarios, AGE_WEIGHTED, _whole_tail),
-    "cornish-fisher": MethodSpec(window_scenarios, CORNISH_FISHER, _moments),
-    "stressed": MethodSpec(stress_window_scenarios, RANKED, _whole_tail),
-    "overlapping": MethodSpec(overlapping_scenarios, RANKED, _whole_tail_of_runs, spans_horizon=True),
-    "bootstrap": MethodSpec(bootstrap_scenarios, RANKED, _moments, spans_horizon=True, is_simulated=True),
-    "parametric": MethodSpec(parametric_scenarios, ELLIPTICAL, _covariance, spans_horizon=True),
-    "student-t": MethodSpec(parametric_scenarios, ELLIPTICAL, _covariance, spans_horizon=True, has_fat_tails=True),
-    "monte-carlo": MethodSpec(monte_carlo_scenarios, RANKED, _covariance, spans_horizon=True, is_simulated=True),
+    "historical": MethodSpec(window_scenarios, RANKED, _bars_for_tail),
+    "filtered": MethodSpec(window_scenarios, FILTERED, _bars_for_tail),
+    "age-weighted": MethodSpec(window_scenarios, AGE_WEIGHTED, _bars_for_tail),
+    "cornish-fisher": MethodSpec(window_scenarios, CORNISH_FISHER, _bars_for_moments),
+    "stressed": MethodSpec(stress_window_scenarios, RANKED, _bars_for_tail),
+    "overlapping": MethodSpec(overlapping_scenarios, RANKED, _bars_for_overlapping_tail, spans_horizon=True),
+    "bootstrap": MethodSpec(bootstrap_scenarios, RANKED, _bars_for_moments, spans_horizon=True, is_simulated=True),
+    "parametric": MethodSpec(parametric_scenarios, ELLIPTICAL, _bars_for_covariance, spans_horizon=True),
+    "student-t": MethodSpec(
+        parametric_scenarios, ELLIPTICAL, _bars_for_covariance, spans_horizon=True, has_fat_tails=True
+    ),
+    "monte-carlo": MethodSpec(
+        monte_carlo_scenarios, RANKED, _bars_for_covariance, spans_horizon=True, is_simulated=True
+    ),
     "delta-gamma": MethodSpec(
-        delta_gamma_scenarios, RANKED, _covariance, spans_horizon=True, is_simulated=True, needs_gamma=True
+        delta_gamma_scenarios, RANKED, _bars_for_covariance, spans_horizon=True, is_simulated=True, needs_gamma=True
     ),
 }
 

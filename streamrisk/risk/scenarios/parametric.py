@@ -26,7 +26,7 @@ def parametric_scenarios(request: ScenarioRequest) -> ScenarioMatrix:
 
 
 def estimate_factors(request: ScenarioRequest, *, logs: bool) -> tuple[Estimate, dict[int, Unavailable]]:
-    """The factors' mean and covariance, and by factor row the reason for each that it leaves out."""
+    """Estimates the factors' mean and covariance. Also returns, by factor row, why any factor was left out."""
     source, factors = request.window_shocks, request.layout.factors
     series = source.logs() if logs else source.shocks
     found = estimate(series, factors, source.absolute, request.risk, request.correlation, logs=logs)

@@ -24,10 +24,10 @@ class ScenarioRequest:
     calendar: Calendar
     layout: InstrumentLayout
     window_shocks: FactorShocks
-    close: int  # at which the window ends
+    close: int  # the close at which the window ends
     history: Callable[[], FullHistory]
     correlation: Correlation | None  # a table that the settings give in place of the estimate
-    simulator: Simulator  # the method's own, which is kept from one close to the next
+    simulator: Simulator  # each method has its own, which is kept from one close to the next
 
 
 class ScenarioMatrix(NamedTuple):

@@ -15,12 +15,12 @@ from streamrisk.risk.scenarios.shocks import FactorShocks
 
 @dataclass(frozen=True)
 class ScenarioSet:
-    matrix: FloatArray  # the contracts' rows × scenarios; zero for a factor in `gaps`
-    use: int  # how a scenario is valued: `units.IN_FULL` or an approximation
+    matrix: FloatArray  # the layout's rows × scenarios; zero for a factor in `gaps`
+    use: int  # how a scenario is valued: `IN_FULL`, `BY_DELTA` or `BY_DELTA_GAMMA`
     estimators: RecordArray  # by confidence level
     unavailable: tuple[Unavailable | None, ...]  # by confidence level: why no book has a figure
     gaps: Mapping[int, Unavailable]  # by factor row: why the books that depend on it have none
-    proxied: tuple[int, ...]  # factor rows
+    proxied: tuple[int, ...]  # the rows of the factors whose history comes partly from a proxy
     observations: int
 
     @property
@@ -29,7 +29,7 @@ class ScenarioSet:
 
     @cached_property
     def max_shocks(self) -> FloatArray:
-        """By row, the most that one unit of money on it can move the P&L vector, as `estimators.figures` counts it."""
+        """The most that one unit of money on each row can move the P&L, as `estimators.figures` measures a move."""
         matrix = self.matrix
         if self.estimators["kind"][0] == ELLIPTICAL:
             max_shocks = np.abs(matrix[:, 0]) + np.sqrt(np.einsum("ij,ij->i", matrix[:, 1:], matrix[:, 1:]))
@@ -40,7 +40,7 @@ class ScenarioSet:
 
 @dataclass(frozen=True)
 class RiskModel:
-    """What holds from one close to the next. Lenses are by method, and by `stress_key`."""
+    """All the scenario sets, valid until the next close. Their keys are method names and `stress_key` results."""
 
     layout: InstrumentLayout
     window_shocks: FactorShocks

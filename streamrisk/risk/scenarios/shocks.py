@@ -10,9 +10,9 @@ from streamrisk.model.results import Unavailable
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.market.window import Window
 
-# Of a log shock. It keeps one factor's overflow from turning other books' figures into NaN.
-_LARGEST_LOG = 50.0
-# The share of the window in which a listed symbol may have gone unfed. Its price then stands, as for any other.
+# Capping log shocks keeps one factor's overflow from turning other books' figures into NaN.
+_MAX_LOG_SHOCK = 50.0
+# The share of the window's bars that a symbol may lack because the feed did not carry it. They count as zero returns.
 _TOLERATED_GAPS = 0.05
 
 
@@ -37,8 +37,8 @@ def from_logs(logs: FloatArray, absolute: BoolArray) -> FloatArray:
     kept = logs[absolute]
     with np.errstate(over="ignore"):
         np.expm1(logs, out=logs)
-    if logs.max(initial=0) > np.exp(_LARGEST_LOG):
-        np.minimum(logs, np.exp(_LARGEST_LOG), out=logs)
+    if logs.max(initial=0) > np.exp(_MAX_LOG_SHOCK):
+        np.minimum(logs, np.exp(_MAX_LOG_SHOCK), out=logs)
     logs[absolute] = kept
     return logs
 

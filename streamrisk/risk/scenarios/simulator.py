@@ -1,8 +1,8 @@
 """Correlated shocks from fixed random numbers.
 
-Each driver of an `Estimate` has its own row of normals, seeded by the driver's name. For a bar that is its date. So a
-factor's draws do not depend on what else is held, on the worker, or on when the monitor started, and a close changes
-the sum over bars by two rows only.
+Each driver of an `Estimate` has its own row of normal draws, seeded by the driver's name, which for a bar is its date.
+A factor's draws therefore do not depend on what else is held, on the worker, or on when the monitor started. A close
+changes only two rows of the sum over bars.
 """
 
 import math
@@ -27,7 +27,7 @@ def random_stream(seed: int, name: str) -> np.random.Generator:
 
 @lru_cache(4)
 def _student_scale(seed: int, simulations: int, freedom: float, steps: int) -> FloatArray:
-    """Given its chi-squares, a sum of Student t steps is normal with this deviation, so no path need be kept."""
+    """Given its chi-square draws, a sum of Student t steps is normal with this deviation, so no path has to be kept."""
     random = random_stream(seed, "student-t")
     variance = sum(((freedom - 2) / random.chisquare(freedom, simulations) for _ in range(steps)), np.zeros(1))
     return np.sqrt(variance / steps)
@@ -53,7 +53,7 @@ def _centre(sums: FloatArray, centre: FloatArray, scale: FloatArray, out: FloatA
 
 
 class Simulator:
-    """Remembers its last window, to roll it. The result is that of a new simulator, to rounding."""
+    """Keeps its last window so that it can roll it forward. The result equals a new simulator's, up to rounding."""
 
     def __init__(self, risk: RiskSettings, calendar: Calendar) -> None:
         self.buffers = BufferPool()
@@ -61,7 +61,7 @@ class Simulator:
         self._label = lru_cache(2 * risk.window)(calendar.label)
         self._names: tuple[str, ...] = ()
         self._bars: tuple[str, ...] = ()
-        self._series = np.zeros((0, 0))  # the estimate's, and a last row of ones that sums the draws themselves
+        self._series = np.zeros((0, 0))  # the estimate's series, plus a row of ones that sums the draws themselves
         self._sums = np.zeros((0, 0))
         self._rolls = 0
 
@@ -108,10 +108,10 @@ class Simulator:
         self._names, self._bars, self._series = names, bars, series
 
     def _reuse(self, names: tuple[str, ...], series: FloatArray, bars: tuple[str, ...], fade: float) -> BoolArray:
-        """Brings the sums to these factors and bars where they can be, and says for which factors they were."""
+        """Rolls the kept sums forward to these factors and bars if it can. Returns which factors' sums are valid."""
         added = int(bars != self._bars)
         dropped, shared = len(self._bars) + added - len(bars), len(bars) - added
-        # Starting afresh once a window keeps rounding from building up.
+        # Starting from scratch once per window length keeps rounding error from building up.
         if (
             not (self._bars and 0 <= dropped <= added and self._rolls < len(bars))
             or bars[:shared] != self._bars[dropped:]

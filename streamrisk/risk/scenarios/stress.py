@@ -1,4 +1,4 @@
-"""Named stress scenarios, each as a lens of one scenario."""
+"""Turns each named stress test into a scenario set that has one scenario."""
 
 from collections.abc import Callable, Mapping
 
@@ -31,7 +31,7 @@ def stress_scenarios(
     calendar: Calendar,
     history: Callable[[], FullHistory],
 ) -> ScenarioSet:
-    """A shock of the other kind than the factor's, relative or absolute, is converted at the last close."""
+    """A relative shock to an absolute factor, or the reverse, is converted at the factor's last close."""
     shocks, unavailable = np.zeros(len(layout.factors)), None
     gaps: dict[int, Unavailable] = {}
     if stress.start and stress.end:
@@ -47,7 +47,7 @@ def stress_scenarios(
 
     named = _named_shocks(stress, layout, market)
     if stress.propagate and not stress.start:
-        shocks, unavailable = _carried(stress, named, layout, window_shocks, market)
+        shocks, unavailable = _propagated(stress, named, layout, window_shocks, market)
         gaps = dict(window_shocks.gaps)
     for factor, shock in named.items():
         if (row := layout.factor_rows.get(factor)) is not None:
@@ -70,7 +70,11 @@ def _is_absolute(factor: str, layout: InstrumentLayout, market: Market) -> bool:
 
 
 def _named_shocks(stress: Stress, layout: InstrumentLayout, market: Market) -> dict[str, float]:
-    """By factor. To propagate, symbols that are not held count too, so that no book's loss depends on another's."""
+    """The shock that the stress test gives to each factor.
+
+    When shocks propagate, symbols that are not held are included, so that no book's loss depends on what other books
+    hold.
+    """
     reference, shocks = layout.reference, {}
     for factor in sorted(market.columns) if stress.propagate else layout.factors:
         role, level = reference.role(factor), float(market.opens[market.columns[factor]])
@@ -96,10 +100,10 @@ def _last_match(factor: str, table: dict[str, float]) -> float | None:
     return table.get(factor, next((table[pattern] for pattern in reversed(table) if matches(factor, pattern)), None))
 
 
-def _carried(
+def _propagated(
     stress: Stress, named: Mapping[str, float], layout: InstrumentLayout, window_shocks: FactorShocks, market: Market
 ) -> tuple[FloatArray, Unavailable | None]:
-    """Each factor's expected shock given the named ones: its regression on them over the window."""
+    """Each factor's expected shock given the named shocks, from its regression on those factors over the window."""
     columns = np.array([market.columns[factor] for factor in named], np.int64)
     drivers = market.window.shocks(columns, np.array([_is_absolute(f, layout, market) for f in named], bool))
     sizes = np.array(list(named.values()))
@@ -114,5 +118,5 @@ def _carried(
         detail = "A shocked symbol has too little history to carry its shock to the others. Add history."
         return np.zeros(len(layout.factors)), Unavailable("short-history", detail)
     bar_weights = np.linalg.lstsq(drivers - drivers.mean(axis=1, keepdims=True), sizes)[0]
-    # A matrix product's order of addition depends on its shape, and so on what other books hold.
+    # This avoids a matrix product, whose order of addition depends on its shape and so on what other books hold.
     return (window_shocks.shocks * bar_weights).sum(axis=1), None

@@ -132,7 +132,7 @@ def test_alerts_figures_and_outcomes_equal_a_sort_after_every_event(kind, seed):
 @pytest.mark.parametrize("room_to_cache", [10**6, 2000])
 @pytest.mark.parametrize("seed", range(2))
 def test_the_tail_stays_exact_through_a_long_bar_of_small_moves_and_jumps(seed, room_to_cache, monkeypatch):
-    monkeypatch.setattr("streamrisk.engine.incremental.build._MOST_CACHED", room_to_cache)
+    monkeypatch.setattr("streamrisk.engine.incremental.build._MAX_CACHED_SHOCKS", room_to_cache)
     random, names = np.random.default_rng(seed), [f"S{number:02}" for number in range(60)]
     quantities, prices = random.integers(-100, 100, 60), np.full(60, 100.0)
     limits = tuple(Limit(book="a", measure=measure, amount=1e12) for measure in ("var", "es"))
