@@ -22,7 +22,7 @@ from streamrisk.model.times import SECOND, duration
 from streamrisk.notify.channel import DeliveryError
 from streamrisk.notify.labels import annotations, labels, subject, zone_subject
 from streamrisk.notify.posting import HttpChannel
-from streamrisk.notify.wording import Drill, Notice, headline
+from streamrisk.notify.wording import Notice, TrialAlert, headline
 
 _PATH = "/api/v2/alerts"
 # Seconds that an alert keeps firing without being re-sent. It is long, so a dead monitor does not resolve a breach.
@@ -117,7 +117,7 @@ class AlertmanagerChannel(HttpChannel):
                 before = changed.get(key) or self._firing[key]
                 ending = {"ended_by": headline(notice, self._currency), "ended_at": notice.timestamp}
                 changed[key] = replace(before, subject=None, annotations=before.annotations | ending)
-            if isinstance(notice, Drill) or (notice.state != "resolved" and self.receiver.wants(notice)):
+            if isinstance(notice, TrialAlert) or (notice.state != "resolved" and self.receiver.wants(notice)):
                 own = self.receiver.labels | labels(notice)
                 changed[notice.id] = _Firing(about, time.time(), own, annotations(notice, self._currency))
                 if about:

@@ -20,7 +20,7 @@ from streamrisk.notify.alertmanager import AlertmanagerChannel
 from streamrisk.notify.channel import Channel, DeliveryError
 from streamrisk.notify.outbox import Outbox
 from streamrisk.notify.webhook import WebhookChannel
-from streamrisk.notify.wording import Drill
+from streamrisk.notify.wording import TrialAlert
 
 T = TypeVar("T")
 # Returns the Basel zones of all books, or None while some are not known.
@@ -62,7 +62,9 @@ async def deliver(settings: Settings, outbox: Outbox, counters: Counters, zones:
 
 async def send_test(receivers: Sequence[Receiver], settings: Settings, message: str) -> list[str | None]:
     """Sends each receiver one test alert, bypassing the filters and the outbox. Returns each one's error, or None."""
-    test_alert = Drill(id=f"test-{uuid.uuid4().hex[:16]}", timestamp=datetime.now(UTC).isoformat(), message=message)
+    test_alert = TrialAlert(
+        id=f"test-{uuid.uuid4().hex[:16]}", timestamp=datetime.now(UTC).isoformat(), message=message
+    )
 
     async def attempt(channel: Channel) -> str | None:
         async with aclosing(channel):

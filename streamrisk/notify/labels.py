@@ -4,7 +4,7 @@ import msgspec
 
 from streamrisk.model.records import BacktestAlert, DataAlert, LimitAlert
 from streamrisk.model.results import ZoneRow
-from streamrisk.notify.wording import Drill, Notice, details, headline
+from streamrisk.notify.wording import Notice, TrialAlert, details, headline
 
 
 def subject(notice: Notice) -> str | None:
@@ -40,7 +40,7 @@ def labels(notice: Notice) -> dict[str, str]:
             name, fields = "BacktestZone", ["book", "method", "confidence", "zone"]
         case BacktestAlert():
             name, fields = "BacktestException", ["book", "method", "confidence"]
-        case Drill():
+        case TrialAlert():
             name, fields = "StreamriskTest", []
     return {
         "alertname": name,

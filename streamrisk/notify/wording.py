@@ -8,7 +8,7 @@ from streamrisk.model.limits import MEASURE_NAMES
 from streamrisk.model.records import Alert, BacktestAlert, DataAlert, LimitAlert
 
 
-class Drill(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"):
+class TrialAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"):
     """The alert that `test-alert` sends. It has its own kind, so that no program mistakes it for a breach."""
 
     event: Literal["alert"] = "alert"
@@ -18,7 +18,7 @@ class Drill(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"):
     message: str
 
 
-Notice = Alert | Drill
+Notice = Alert | TrialAlert
 
 _CAUSES = {
     "tick": "a tick",
@@ -42,7 +42,7 @@ def headline(notice: Notice, currency: str) -> str:
         case BacktestAlert():
             news = "exception" if notice.problem == "exception" else f"{notice.zone} zone"
             return f"BACKTEST {notice.book}: {_level(notice.confidence)} {notice.method} VaR, {news}"
-        case Drill():
+        case TrialAlert():
             return "TEST alert from streamrisk"
 
 

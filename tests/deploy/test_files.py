@@ -12,7 +12,7 @@ from deploy.dashboards import FOLDER, generate
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.times import duration
 from streamrisk.notify.labels import annotations
-from streamrisk.notify.wording import Drill
+from streamrisk.notify.wording import TrialAlert
 from tests.deploy.stack import DEPLOY, ROOT, SERVICES, SETTINGS
 from tests.notify.doubles import WHEN, backtest_alert, data_alert, limit_alert
 from tests.servers.processes import program
@@ -60,7 +60,7 @@ def test_each_rule_is_seen_to_fire_in_a_test():
 
 def test_each_alert_has_a_runbook_entry():
     sent = [limit_alert("a"), limit_alert("a", "warning"), data_alert("a"), backtest_alert("a")]
-    sent += [backtest_alert("a", problem="zone"), Drill(id="a", timestamp=WHEN, message="")]
+    sent += [backtest_alert("a", problem="zone"), TrialAlert(id="a", timestamp=WHEN, message="")]
     links = {annotations(alert, "USD")["runbook"] for alert in sent} | {
         rule["annotations"]["runbook"] for rule in RULES
     }

@@ -78,15 +78,15 @@ class Oracle:
         self.simulated = self._simulate(self.closes)
         cells = [(n, m, c) for n in self.nodes() for m in self.risk.methods for c in self.risk.confidence]
         self.frozen = {cell: (*self.figures(*cell), self.quantities(cell[0])) for cell in cells}
-        self._evaluate(time, None)
+        self._judge(time, None)
 
     def tick(self, time, symbol, price):
         self.prices[self.symbols.index(symbol)] = price
-        self._evaluate(time, symbol)
+        self._judge(time, symbol)
 
     def trade(self, time, book, symbol, quantity):
         self._hold(book)[self.symbols.index(symbol)] += quantity
-        self._evaluate(time, symbol)
+        self._judge(time, symbol)
 
     def close(self, time):
         for cell, (var, es, quantities) in self.frozen.items():
