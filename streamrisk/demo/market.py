@@ -13,4 +13,4 @@ import pandas as pd
 def daily_closes() -> pd.DataFrame:
     """In dollars, on New York's trading days. A market that was shut on one of them keeps its previous price."""
     with (files("streamrisk.demo") / "closes.csv").open(encoding="utf-8") as file:
-        return pd.read_csv(file, index_col="date", parse_dates=True, float_precision="round_trip")
+        return pd.read_csv(file, index_col="date", parse_dates=True)

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -23,14 +24,17 @@ def _module_digest(module: ModuleType) -> str:
 
 
 def _dependencies(function: Any) -> set[str]:
-    """Identifies what is compiled into `function`: the modules of the kernels that it calls, and their constants."""
-    found = {_module_digest(inspect.getmodule(function))}
-    for name in function.__code__.co_names:
-        used = function.__globals__.get(name)
+    """Identifies what is compiled into `function`: this package's modules that it uses, and its numeric constants."""
+    found = {_module_digest(inspect.getmodule(function)), _module_digest(sys.modules[__name__])}
+    names = {name: function.__globals__.get(name) for name in function.__code__.co_names}
+    # The annotations name the tuples of tables, whose order of fields is compiled in.
+    for name, used in [*names.items(), *function.__annotations__.items()]:
         if hasattr(used, "py_func"):
             found |= _dependencies(used.py_func)
         elif isinstance(used, int | float):
             found.add(f"{name}={used}")
+        elif getattr(used, "__module__", "").startswith("streamrisk."):
+            found.add(_module_digest(sys.modules[used.__module__]))
     return found
 
 

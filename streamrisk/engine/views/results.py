@@ -105,7 +105,7 @@ class ResultBuilder:
 
     def books(self) -> list[BookRow]:
         columns = (
-            {str(measure): figures for measure, figures in self.aggregates.items()}
+            {str(name): figures for name, figures in self.aggregates.items() if name in BookRow.__struct_fields__}
             # A book's row shows the sign of its net exposure. A limit is on its size.
             | {"value": self.values, "net": self.valuation.total(self.valuation.exposure)}
             | greeks(self.valuation)

@@ -16,6 +16,8 @@ from streamrisk.model.books import check_book
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.instruments import check_number
 from streamrisk.model.results import LimitStatus, ProposedTrade, WhatIfResult
+from streamrisk.risk.instruments.tables import GAIN
+from streamrisk.risk.portfolio.limit_measures import MEASURES
 from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
@@ -63,10 +65,10 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
         results = ResultBuilder(
             Valuation(risk_model, tree, inputs.market), context.risk, np.zeros(len(tree)), inputs.stale
         )
-        # A trade at the market leaves the bar's loss as it is.
-        results.aggregates["loss"] = np.append(now.aggregates["loss"], 0.0)[
-            [inputs.tree.index.get(name, -1) for name in tree.names]
-        ]
+        # A trade at the market leaves the bar's gain as it is.
+        nodes = [inputs.tree.index.get(name, -1) for name in tree.names]
+        for measure in (measure for measure, spec in MEASURES.items() if spec.component == GAIN):
+            results.aggregates[measure] = np.append(now.aggregates[measure], 0.0)[nodes]
         return results
 
     after = results_of(holdings) if trades else now
