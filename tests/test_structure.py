@@ -3,6 +3,7 @@
 import ast
 import importlib
 import pkgutil
+import re
 from collections import defaultdict
 from datetime import date
 from pathlib import Path
@@ -14,6 +15,9 @@ from msgspec.structs import replace
 
 import streamrisk
 from streamrisk.engine.instructions.registry import HANDLERS
+from streamrisk.engine.offline.assess import assess
+from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS
+from streamrisk.files.holdings import instruments
 from streamrisk.model.connections import KafkaSettings, TickFormat
 from streamrisk.model.events import CorporateAction, Decision, Instruction, PositionChange, Ticks
 from streamrisk.model.instruments import Instrument, InstrumentType
@@ -21,7 +25,7 @@ from streamrisk.model.limits import MEASURE_NAMES, Limit, Measure, Stress
 from streamrisk.model.methods import Method
 from streamrisk.model.settings import Settings
 from streamrisk.risk.instruments.registry import KINDS
-from streamrisk.risk.portfolio.limit_measures import MEASURES
+from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.scenarios.methods import METHODS
 from streamrisk.wire.registry import CODECS
 from tests.engine.worlds import Run, at, make_setup, two_shares, walk
@@ -46,12 +50,11 @@ def test_no_folder_has_more_than_16_modules_side_by_side():
     assert [folder for folder in folders if len(list(folder.glob("*.py"))) > 16] == []
 
 
-def test_a_class_name_has_one_meaning():
+def test_the_name_of_a_class_or_a_type_alias_has_one_meaning():
     homes = defaultdict(list)
-    for path in PACKAGE.rglob("*.py"):
-        for node in ast.parse(path.read_text("utf-8")).body:
-            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
-                homes[node.name].append(str(path.relative_to(PACKAGE)))
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "api.py"}:
+        for name in re.findall(r"^(?:class |(?=\w+ = ))([A-Z][a-z]\w*)", path.read_text("utf-8"), re.MULTILINE):
+            homes[name].append(str(path.relative_to(PACKAGE)))
     assert {name: paths for name, paths in homes.items() if len(paths) > 1} == {}
 
 
@@ -131,3 +134,25 @@ def test_every_tick_format_reads_what_it_writes(name):
             ticks.timestamps.tolist(),
             ticks.prices.tolist(),
         )
+
+
+def test_a_measure_takes_a_method_if_and_only_if_it_reads_that_methods_scenarios():
+    for measure, spec in MEASURES.items():
+        limit = Limit(book="a", amount=1, measure=measure, scenario="fall" if measure == "stress" else "")
+        assert (limit.is_modelled or bool(limit.scenario)) == (spec.figure <= ES)
+        assert spec.figure <= ES or parts_of(spec.figure, np.array([2.0, -3.0])).any()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_has_a_figure_and_a_histogram(method):
+    risk = {"methods": (method,), "simulations": 100, "stress_window": (date(2024, 1, 2), date(2024, 2, 29))}
+    prices = {"A": 100 + np.random.default_rng(1).normal(size=61).cumsum()}
+    view = assess(make_setup(prices, [("a", "A", 100)], risk=risk))
+    assert view.risk()[0].var > 0
+    assert sum(view.distribution("a", method).shares) == pytest.approx(1, abs=0.01)
+
+
+def test_every_column_of_an_instrument_is_read():
+    columns = set(Instrument.__struct_fields__) - {"place"}
+    read = {*instruments._NUMBERS, *instruments._SYMBOLS, *instruments._CHOICES, "currency", "expiry", "curve"}
+    assert columns == set(INSTRUMENT_COLUMNS) == read

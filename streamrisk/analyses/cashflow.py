@@ -1,11 +1,12 @@
 """Computes cash-flow-at-risk from a flows file and an optional price history."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 
 import numpy as np
 from msgspec.structs import replace
 
+from streamrisk.analyses.queries import Warn
 from streamrisk.engine.validation import too_few, too_large
 from streamrisk.files.flows import read_flows
 from streamrisk.files.formats.detect import Tabular
@@ -22,8 +23,6 @@ from streamrisk.risk.cashflow import cash_flow_at_risk, correlation_loadings, vo
 from streamrisk.risk.market.history import FilledHistory
 from streamrisk.risk.scenarios.covariance import Correlation
 from streamrisk.risk.scenarios.methods import FEWEST_FOR_COVARIANCE
-
-Warn = Callable[[str], None]
 
 
 def assess_flows(

@@ -18,7 +18,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Split each book's ES and VaR among its positions or sub-books, largest first. The parts add up to the whole."""
-    from streamrisk.analyses import queries as questions
+    from streamrisk.analyses import queries
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import allocation_table, change_table
     from streamrisk.report.tables import show, show_json
@@ -26,9 +26,9 @@ def command(
     setup = inputs.setup()
     currency = setup.settings.currency
     with compile_notice():
-        view = questions.risk_view(setup, inputs.overrides.get("risk", ()), warn)
+        view = queries.risk_view(setup, inputs.overrides.get("risk", ()), warn)
         if explain:
-            changes = questions.changes(view, book, warn)
+            changes = queries.changes(view, book, warn)
             return show_json(changes) if as_json else show(change_table(changes, currency))
-        rows = questions.allocation(view, book, by, warn)
+        rows = queries.allocation(view, book, by, warn)
     return show_json(rows) if as_json else show(allocation_table(rows, currency))

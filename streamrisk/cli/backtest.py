@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from streamrisk.cli.backtest_source import Book, Forecasts, Live, Rolling, SeriesFile, check_outputs, gather, write_file
+from streamrisk.cli.backtest_source import (
+    BookOption,
+    ForecastsOption,
+    Live,
+    Rolling,
+    SeriesFile,
+    check_outputs,
+    gather,
+    write_file,
+)
 from streamrisk.cli.options import Inputs, Json, with_inputs
 
 
@@ -12,8 +21,8 @@ from streamrisk.cli.options import Inputs, Json, with_inputs
 def command(
     inputs: Inputs,
     live: Live = False,
-    forecasts: Forecasts = None,
-    book: Book = None,
+    forecasts: ForecastsOption = None,
+    book: BookOption = None,
     rolling: Rolling = None,
     series: SeriesFile = None,
     tests: Annotated[bool, typer.Option("--tests", help="Also show the p-value of every test.")] = False,
@@ -25,7 +34,7 @@ def command(
     from streamrisk.report.tables import show, show_json
 
     check_outputs(inputs, forecasts, series)
-    evidence = gather(inputs, live=live, forecasts=forecasts, book=book, rolling=rolling, full=False)
+    backtests = gather(inputs, live=live, forecasts=forecasts, book=book, rolling=rolling, full=False)
     if series:
-        write_file(series, series_csv(evidence.record))
-    return show_json(evidence.rows) if as_json else show(*backtest_tables(evidence.rows, every_test=tests))
+        write_file(series, series_csv(backtests.record))
+    return show_json(backtests.rows) if as_json else show(*backtest_tables(backtests.rows, every_test=tests))

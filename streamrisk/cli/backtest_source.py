@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from streamrisk.report.backtest_data import BacktestData
 
 Live = Annotated[bool, typer.Option("--live", help="Test the live monitor's record, in place of the history.")]
-Forecasts = Annotated[
+ForecastsOption = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Test another system's forecasts: columns date, var, es and pnl.")
 ]
-Book = Annotated[str | None, typer.Option(help="This book only.")]
+BookOption = Annotated[str | None, typer.Option(help="This book only.")]
 Rolling = Annotated[
     int | None,
     typer.Option(min=1, max=100_000, metavar="NUMBER", help="Outcomes in the rolling window; 250 if not set."),
@@ -28,7 +28,7 @@ SeriesFile = Annotated[Path | None, typer.Option("--series", metavar="FILE", hel
 def gather(
     inputs: Inputs, *, live: bool, forecasts: Path | None, book: str | None, rolling: int | None, full: bool
 ) -> "BacktestData":
-    from streamrisk.analyses import backtests as evidence
+    from streamrisk.analyses import backtests
     from streamrisk.cli.progress import compile_notice, progress
 
     chosen = inputs.overrides.get("risk", {}).keys()
@@ -44,16 +44,16 @@ def gather(
         raise InputError("There are no positions. Give --positions FILE, or --forecasts FILE to test another system's.")
     with compile_notice():
         if forecasts:
-            found = evidence.from_forecasts(forecasts, inputs.settings(), chosen)
+            found = backtests.from_forecasts(forecasts, inputs.settings(), chosen)
         elif live:
-            found = evidence.from_store(inputs.setup(), chosen, full=full)
+            found = backtests.from_store(inputs.setup(), chosen, full=full)
         else:
             setup = inputs.setup()
             with progress("Backtesting") as report:
-                found = evidence.from_history(setup, chosen, report, full=full)
+                found = backtests.from_history(setup, chosen, report, full=full)
     for warning in found.warnings:
         warn(warning)
-    return replace(evidence.of_book(found, book) if book else found, window=rolling or found.window)
+    return replace(backtests.of_book(found, book) if book else found, window=rolling or found.window)
 
 
 def check_outputs(inputs: Inputs, forecasts: Path | None, *outputs: Path | None) -> None:

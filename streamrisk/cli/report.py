@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from streamrisk.cli.backtest_source import Book, Forecasts, Live, Rolling, SeriesFile, check_outputs, gather, write_file
+from streamrisk.cli.backtest_source import (
+    BookOption,
+    ForecastsOption,
+    Live,
+    Rolling,
+    SeriesFile,
+    check_outputs,
+    gather,
+    write_file,
+)
 from streamrisk.cli.options import Inputs, with_inputs
 
 
@@ -16,8 +25,8 @@ def command(
         "report.html"
     ),
     live: Live = False,
-    forecasts: Forecasts = None,
-    book: Book = None,
+    forecasts: ForecastsOption = None,
+    book: BookOption = None,
     rolling: Rolling = None,
     series: SeriesFile = None,
 ) -> None:
@@ -28,8 +37,8 @@ def command(
     from streamrisk.report.verdict import headline
 
     check_outputs(inputs, forecasts, output, series)
-    evidence = gather(inputs, live=live, forecasts=forecasts, book=book, rolling=rolling, full=True)
-    write_file(output, [render(evidence)])
+    backtests = gather(inputs, live=live, forecasts=forecasts, book=book, rolling=rolling, full=True)
+    write_file(output, [render(backtests)])
     if series:
-        write_file(series, series_csv(evidence.record))
-    show(headline(evidence.rows), f"The report is in {output}.", gap=False)
+        write_file(series, series_csv(backtests.record))
+    show(headline(backtests.rows), f"The report is in {output}.", gap=False)

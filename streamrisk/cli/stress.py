@@ -35,7 +35,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Losses in the settings' scenarios, in one that the flags make up, and in the window's worst bars."""
-    from streamrisk.analyses import queries as questions
+    from streamrisk.analyses import queries
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import stress_table
     from streamrisk.report.tables import show, show_json
@@ -46,7 +46,7 @@ def command(
     given = {key: value for key, value in flags.items() if value}
     setup = inputs.setup()
     with compile_notice():
-        rows = questions.stress(setup, [{"name": _NAME, **given}] if given else [], book, worst, warn)
+        rows = queries.stress(setup, [{"name": _NAME, **given}] if given else [], book, worst, warn)
     if as_json:
         return show_json(rows)
     titles = {"named": "Losses in {}", "historical": "Losses in {} if the window's worst bars came again"}

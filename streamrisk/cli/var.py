@@ -17,7 +17,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """VaR and expected shortfall of every book at the history's last close, with the methods side by side."""
-    from streamrisk.analyses import queries as questions
+    from streamrisk.analyses import queries
     from streamrisk.cli.progress import compile_notice
     from streamrisk.model.calendar import Calendar
     from streamrisk.report.figures import books_table, risk_table
@@ -27,9 +27,9 @@ def command(
     currency = setup.settings.currency
     with compile_notice():
         if sensitivities:
-            books = questions.sensitivities(setup, book, warn)
+            books = queries.sensitivities(setup, book, warn)
             return show_json(books) if as_json else show(books_table(books, currency))
-        rows = questions.risk(questions.risk_view(setup, inputs.overrides.get("risk", ()), warn), book, warn)
+        rows = queries.risk(queries.risk_view(setup, inputs.overrides.get("risk", ()), warn), book, warn)
     if as_json:
         return show_json(rows)
     last = Calendar(setup.settings.clock).label(setup.history.closes[-1])

@@ -27,16 +27,16 @@ def command(
 
     Nothing is changed. Without a trade it shows the limits as they stand.
     """
-    from streamrisk.analyses import queries as questions
+    from streamrisk.analyses import queries
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import whatif_tables
     from streamrisk.report.tables import show, show_json
 
     typed = [_parse(text) for text in trade or ()]
     setup = inputs.setup()
-    filed = questions.read_trades(trades, setup.settings.files)
+    filed = queries.read_trades(trades, setup.settings.files)
     with compile_notice():
-        result = questions.whatif(setup, [*filed, *typed], warn)
+        result = queries.whatif(setup, [*filed, *typed], warn)
     return show_json(result) if as_json else show(*whatif_tables(result, setup.settings.currency))
 
 

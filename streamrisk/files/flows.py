@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 
 from streamrisk.files.formats.detect import Tabular
-from streamrisk.files.table import Row, read_table
+from streamrisk.files.table import TableRow, read_table
 from streamrisk.model.errors import InputError, require
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.flows import Flow, Period
@@ -53,7 +53,7 @@ def read_flows(source: Tabular, options: FileOptions, today: date, period: Perio
     return Flows(flows, any(row.date("date") for row in table.rows), warnings)
 
 
-def _flow(row: Row, today: date, period: Period) -> Flow:
+def _flow(row: TableRow, today: date, period: Period) -> Flow:
     day, years = row.date("date"), row.number("years")
     require((day is None) != (years is None), "years", "or date must be given, and not both.")
     if day is not None:
@@ -81,7 +81,7 @@ def _flow(row: Row, today: date, period: Period) -> Flow:
     )
 
 
-def _hedge_ratio(row: Row, quantity: float | None) -> float | None:
+def _hedge_ratio(row: TableRow, quantity: float | None) -> float | None:
     hedged, ratio = row.number("hedged"), row.number("hedge_ratio")
     require(hedged is None or ratio is None, "hedged", "and hedge_ratio: give only one.")
     require(bool(quantity) or not (hedged or ratio), "quantity", "is missing, so there is nothing to hedge.")

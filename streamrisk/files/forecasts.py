@@ -10,7 +10,7 @@ from streamrisk.files.cells.conventions import date_style
 from streamrisk.files.cells.dates import read_times, to_date
 from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.arrow import from_texts
-from streamrisk.files.table import Row, Table, read_table
+from streamrisk.files.table import Table, TableRow, read_table
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
@@ -41,7 +41,7 @@ _COLUMNS = {
 }
 _FIGURES = ("var", "es", "pnl", "actual_pnl")
 
-Key = tuple[str, str, float, int]
+ForecastKey = tuple[str, str, float, int]
 
 
 def read_forecasts(
@@ -54,7 +54,7 @@ def read_forecasts(
     table = read_table(source, options, _COLUMNS, [("var",), ("pnl", "actual_pnl")])
     if not table.rows:
         raise InputError("There are no rows under the header. Add one for each day's VaR and P&L.", table.name)
-    groups: dict[Key, dict[str, Row]] = defaultdict(dict)
+    groups: dict[ForecastKey, dict[str, TableRow]] = defaultdict(dict)
     days = _dates(table, options) if "date" in table.columns else None
     for index, row in enumerate(table.rows):
         rows = groups[_key(row, confidence, horizon)]
@@ -78,7 +78,7 @@ def read_forecasts(
     return record, list(dict.fromkeys(warnings))
 
 
-def _key(row: Row, confidence: float | None, horizon: int) -> Key:
+def _key(row: TableRow, confidence: float | None, horizon: int) -> ForecastKey:
     level, bars = row.number("confidence"), row.number("horizon")
     level = confidence if level is None else float(f"{level / 100:.15g}") if 50 <= level < 100 else level
     if level is None:
@@ -92,7 +92,7 @@ def _key(row: Row, confidence: float | None, horizon: int) -> Key:
     return _name(row, "book") or DEFAULT_BOOK, _name(row, "method") or "external", level, int(bars or horizon)
 
 
-def _name(row: Row, key: str) -> str:
+def _name(row: TableRow, key: str) -> str:
     """The cell's text, without the apostrophe that keeps a spreadsheet from reading it as a formula."""
     text = row.text(key)
     return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
@@ -111,7 +111,7 @@ def _dates(table: Table, options: FileOptions) -> list[str]:
     return [to_date(wall).isoformat() for wall in times.wall.tolist()]
 
 
-def _figure(row: Row, key: str) -> float:
+def _figure(row: TableRow, key: str) -> float:
     figure = row.number(key)
     if figure is not None and abs(figure) > MAX_MAGNITUDE:
         raise InputError(f"{key} {figure:g} is over the limit of {MAX_MAGNITUDE:g}. Correct it.", row.place)

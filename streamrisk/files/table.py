@@ -30,7 +30,7 @@ _HARMLESS = {"rating", "country", "sector", "size", "site", "mode", "cost"}
 
 
 @dataclass(frozen=True)
-class Row:
+class TableRow:
     table: "Table" = field(repr=False)
     line: int
     cells: list[str]
@@ -85,12 +85,12 @@ class Table:
         self.columns = columns
         self.unknown = [name for index, name in enumerate(header.cells) if name and index not in columns.values()]
         self.titles = [row for row in grid.head if row.number < header.number]
-        self.rows: list[Row] = []
+        self.rows: list[TableRow] = []
         self._options = options
         self._dates: dict[str, dict[str, date]] = {}
         for row in grid.rows():
             if row.number > header.number and not _repeats(row, header):
-                self.rows.append(Row(self, *row))
+                self.rows.append(TableRow(self, *row))
             if len(self.rows) > _MAX_ROWS:
                 raise InputError(f"There are more than {_MAX_ROWS:,} rows. Is this the right file?", grid.name)
 
@@ -128,7 +128,7 @@ class Table:
         for row in self.rows:
             self.check_width(row)
 
-    def check_width(self, row: Row) -> None:
+    def check_width(self, row: TableRow) -> None:
         if any(row.cells[len(self.headers) :]):
             message = "This row has more cells than the header. Put quotes round a cell that holds the separator."
             raise InputError(message, row.place)

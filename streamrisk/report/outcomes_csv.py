@@ -12,7 +12,7 @@ _COLUMNS = ("date", "book", "method", "confidence", "var", "es", "pnl", "excepti
 _LOG_COLUMNS = (*_COLUMNS, "actual_pnl", "actual_exception", "horizon", "zone", "backfilled", "unavailable")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
-Cell = str | float | bool | None
+CsvCell = str | float | bool | None
 
 
 def outcomes_csv(outcomes: Iterable[Outcome], *, header: bool = True) -> str:
@@ -32,13 +32,13 @@ def series_csv(record: Iterable[Series]) -> Iterator[str]:
         )
 
 
-def _lines(rows: Iterable[Sequence[Cell]]) -> str:
+def _lines(rows: Iterable[Sequence[CsvCell]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
     return text.getvalue()
 
 
-def _cell(value: Cell) -> str:
+def _cell(value: CsvCell) -> str:
     if isinstance(value, str):
         # A leading apostrophe is what makes a spreadsheet take the cell for text.
         return "'" + value if value.lstrip(" ").startswith(_FORMULA_STARTS) else value

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from streamrisk.backtest.basel import YEAR
 from streamrisk.backtest.results import BacktestRow, Finding, Trial
 
-State = Literal["fails", "doubtful", "untested", "holds"]
+VerdictState = Literal["fails", "doubtful", "untested", "holds"]
 
 
 class Wording(NamedTuple):
@@ -36,7 +36,7 @@ _STRONG_EVIDENCE = 0.01
 
 @dataclass(frozen=True)
 class Verdict:
-    state: State
+    state: VerdictState
     reasons: tuple[str, ...] = ()  # the reasons other than the zones
     zones: tuple[str, ...] = ()
 
@@ -88,7 +88,7 @@ def _doubts(row: BacktestRow) -> Iterator[str]:
 def headline(rows: Sequence[BacktestRow]) -> str:
     """One sentence that sums up all the forecasts. Each book, method and confidence level counts as one forecast."""
     counts = Counter(verdict(row).state for row in rows)
-    words: dict[State, tuple[str, str]] = {
+    words: dict[VerdictState, tuple[str, str]] = {
         "fails": ("fails its backtest", "fail their backtests"),
         "doubtful": ("is in doubt", "are in doubt"),
         "holds": ("holds up", "hold up"),

@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
-from streamrisk.store.client import Command, StoreClient, StoreUnreachableError
+from streamrisk.store.client import RedisCommand, StoreClient, StoreUnreachableError
 from streamrisk.store.keys import FORMAT, LOGS
 from streamrisk.store.logs import read_log
 from streamrisk.store.meta import RESTORING, check_format, open_readonly, open_store
@@ -43,7 +43,7 @@ class _Entry(Struct, forbid_unknown_fields=True):
         if not (self.items and all(number.isdigit() for number in numbers)):
             raise ValueError("Its items are not those of a store")
 
-    def commands(self, prefix: str) -> list[Command]:
+    def commands(self, prefix: str) -> list[RedisCommand]:
         key = f"{prefix}:{self.key}"
         match self.kind:
             case "hash":
@@ -157,7 +157,7 @@ async def _state(client: StoreClient) -> dict[str, tuple[Kind, Items]]:
             return {key: (kind, _items(kind, reply)) for (key, kind), reply in zip(wanted, replies, strict=True)}
 
 
-def _read_command(key: str, kind: Kind) -> Command:
+def _read_command(key: str, kind: Kind) -> RedisCommand:
     return ("ZRANGE", key, 0, -1, "WITHSCORES") if kind == "zset" else ("SMEMBERS" if kind == "set" else "HGETALL", key)
 
 

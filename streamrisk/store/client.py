@@ -19,7 +19,7 @@ from streamrisk.model.errors import InputError
 from streamrisk.store.keys import Keys
 from streamrisk.wire.credentials import secret, tls_context
 
-Command = Sequence[str | bytes | int]
+RedisCommand = Sequence[str | bytes | int]
 
 _PASSWORD = "STREAMRISK_REDIS_PASSWORD"
 # Seconds. A commit that times out may or may not have been written, so its shard recovers from the store.
@@ -51,7 +51,7 @@ class StoreClient:
         with _keeping_cancellation(), self._failures():
             return await self.redis.execute_command(*command)  # type: ignore[no-untyped-call]
 
-    async def together(self, commands: Sequence[Command]) -> list[Any]:
+    async def together(self, commands: Sequence[RedisCommand]) -> list[Any]:
         """Runs the commands in one transaction, and returns their replies."""
         with _keeping_cancellation(), self._failures():
             async with self.redis.pipeline() as pipeline:

@@ -14,7 +14,7 @@ from streamrisk.web.api.analysis import Analysis
 from streamrisk.web.api.backtests import Backtests
 from streamrisk.web.api.figures import FigureRoutes
 from streamrisk.web.api.logs import Comments, Logs
-from streamrisk.web.api.writes import Writes
+from streamrisk.web.api.writes import WriteRoutes
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.access import AccessControl, add_safety_headers
 from streamrisk.web.http.replies import explain_errors, reply
@@ -66,7 +66,7 @@ def _application(backend: Backend, settings: Settings, banner: str) -> web.Appli
             *Logs(backend, comments).routes(),
             *Analysis(backend, settings).routes(),
             *Backtests(backend, settings.backtest.window).routes(),
-            *Writes(backend, server.max_body).routes(),
+            *WriteRoutes(backend, server.max_body).routes(),
             *push.routes(),
             *Detail(backend, settings, comments).routes(),
             *asset_routes(),

@@ -87,6 +87,6 @@ def test_a_breach_outlasts_restarts_of_both_sides_and_is_then_resolved(alertmana
 
 def test_a_test_alert_pages_and_ends_by_itself(alertmanager, inbox):
     settings = settings_for(alertmanager)
-    assert asyncio.run(send_test(settings.receivers, settings, "TrialAlert")) == [None]
+    assert asyncio.run(send_test(settings.receivers, settings, "Drill")) == [None]
     wait_for(lambda: len(pages(inbox)) == 2, "the page and its end")
     assert [status for status, _ in pages(inbox)] == ["firing", "resolved"]

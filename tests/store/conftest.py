@@ -24,7 +24,7 @@ def either(request):
 
 @pytest.fixture
 def using():
-    """`using(settings, work)` awaits `work(link)` on the store of the settings."""
+    """`using(settings, work)` awaits `work(store_client)` on the store of the settings."""
 
     async def use(settings, work):
         async with open_store(settings, alone=True) as client:

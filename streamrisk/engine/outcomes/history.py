@@ -16,7 +16,7 @@ from streamrisk.model.series import Series, is_exception
 from streamrisk.model.settings import BacktestSettings
 from streamrisk.model.times import iso
 
-Key = tuple[str, str, float]
+OutcomeKey = tuple[str, str, float]
 
 _PASSED, _EXCEPTION, _UNKNOWN = range(3)
 
@@ -33,7 +33,7 @@ class CloseOutcomes(Struct, frozen=True):
     figures: bytes  # books × methods × confidence levels × (VaR, ES)
     pnl: bytes  # (hypothetical, actual) × books
 
-    def cells(self) -> Iterator[Key]:
+    def cells(self) -> Iterator[OutcomeKey]:
         return product(self.books, self.methods, self.confidences)
 
     def table(self) -> FloatArray:
@@ -74,7 +74,7 @@ class OutcomeHistory:
         self._settings, self._changes = settings, changes
         found = (msgpack.decode(outcomes, type=CloseOutcomes) for outcomes in stored.get("record", {}).values())
         self.by_close = tuple(sorted(found, key=lambda outcomes: outcomes.number))
-        self._flags: dict[Key, bytearray] = {}
+        self._flags: dict[OutcomeKey, bytearray] = {}
         for outcomes in self.by_close[-settings.window * self.by_close[-1].horizon :] if self.by_close else ():
             self._count(outcomes)
         self._zones: tuple[ZoneRow, ...] | None = None
@@ -89,7 +89,7 @@ class OutcomeHistory:
                 kept.append(new.get(key, _UNKNOWN))
                 del kept[: -self._settings.window]
 
-    def _count_and_zone(self, key: Key) -> tuple[int, int, Zone | None]:
+    def _count_and_zone(self, key: OutcomeKey) -> tuple[int, int, Zone | None]:
         flags = self._flags.get(key, b"")
         exceptions, observations = flags.count(_EXCEPTION), len(flags) - flags.count(_UNKNOWN)
         return exceptions, observations, zone(exceptions, observations, key[2]) if observations else None

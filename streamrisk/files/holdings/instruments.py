@@ -8,7 +8,7 @@ from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS, plain
 from streamrisk.files.config.convert import convert
 from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.grid import Grid
-from streamrisk.files.table import Row, Table, find_table, table_grids
+from streamrisk.files.table import Table, TableRow, find_table, table_grids
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.instruments import Instrument, major_unit
@@ -66,7 +66,7 @@ def currency_code(cell: str) -> str:
     return code if major_unit(code)[1] != 1 else code.upper()
 
 
-def _fields(row: Row) -> dict[str, Any]:
+def _fields(row: TableRow) -> dict[str, Any]:
     if not row.text("symbol"):
         raise InputError("The symbol is missing. Add it, or remove the row.")
     fields: dict[str, Any] = {key: row.number(key) for key in _NUMBERS}
@@ -88,7 +88,7 @@ def _fields(row: Row) -> dict[str, Any]:
     return fields
 
 
-def _curve(row: Row) -> list[tuple[float, str]] | None:
+def _curve(row: TableRow) -> list[tuple[float, str]] | None:
     cell = row.text("curve")
     if is_gap(cell):
         return None

@@ -16,7 +16,7 @@ from streamrisk.files.grids.grid import Grid, Line, ListGrid
 from streamrisk.files.grids.skips import Skipped, Tally
 from streamrisk.files.holdings.broker_exports import as_plain_list
 from streamrisk.files.holdings.instruments import currency_code
-from streamrisk.files.table import Row, Table, find_table, table_grids
+from streamrisk.files.table import Table, TableRow, find_table, table_grids
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
@@ -137,10 +137,10 @@ class _Reader:
                 raise InputError(error.message, error.place or row.place, key=error.key) from None
         self._holdings.positions = tuple(self._with_weights_as_shares())
 
-    def _is_sized(self, row: Row) -> bool:
+    def _is_sized(self, row: TableRow) -> bool:
         return any(is_number(row.text(key)) for key in self._sizes)
 
-    def _starts_other_table(self, row: Row) -> bool:
+    def _starts_other_table(self, row: TableRow) -> bool:
         """Whether this row heads a table that can be ignored, such as a broker's transactions or a fund's reserves.
 
         Any other second table raises an error, since it may hold more positions.
@@ -158,7 +158,7 @@ class _Reader:
             return True
         raise InputError("A second table starts here, with other columns. Join the two, or remove one.", row.place)
 
-    def _why_no_position(self, row: Row) -> str:
+    def _why_no_position(self, row: TableRow) -> str:
         """The reason to skip a row, or an empty string if it must be a position.
 
         Skipping a row that might have been a position also adds a warning.
@@ -185,7 +185,7 @@ class _Reader:
         self._holdings.warnings.append(f"{row.place}: left out ({reason}): {', '.join(filter(None, row.cells[:6]))}.")
         return reason
 
-    def _is_total(self, row: Row) -> bool:
+    def _is_total(self, row: TableRow) -> bool:
         """Whether a row is a total. TOTAL and SUM may be tickers, so it must add up or look unlike the other rows."""
         symbol, key = row.text("symbol"), self._sizes[0]
         if not is_summary(symbol):
@@ -199,7 +199,7 @@ class _Reader:
             return True
         return label and not row.text("book") and (self._has_books or not symbol.isupper() or " " in symbol)
 
-    def _add(self, row: Row) -> None:
+    def _add(self, row: TableRow) -> None:
         # Fidelity marks its money market funds with stars.
         symbol = row.text("symbol").rstrip("*" if self._holdings.is_export else "")
         if not symbol:
@@ -218,7 +218,7 @@ class _Reader:
         self._positions.append(Position(book or DEFAULT_BOOK, symbol, place=row.place, **sized))
         self._note_instrument(row, symbol)
 
-    def _listing(self, row: Row, ticker: str) -> str:
+    def _listing(self, row: TableRow, ticker: str) -> str:
         """The symbol for this listing of a ticker.
 
         A fund lists both Merck of New York and Merck of Frankfurt as MRK, so the later one gets a suffix.
@@ -233,7 +233,7 @@ class _Reader:
             self._holdings.warnings.append(f"{row.place}: {message}")
         return known.setdefault((currency, exchange), ticker)
 
-    def _note_instrument(self, row: Row, symbol: str) -> None:
+    def _note_instrument(self, row: TableRow, symbol: str) -> None:
         if is_number(row.text("price")):
             with suppress(InputError):
                 self._holdings.prices[symbol] = row.number("price") or 0.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray, RecordArray
-from streamrisk.risk.measures.estimators import AGE_WEIGHTED, ELLIPTICAL, FILTERED
+from streamrisk.risk.measures.estimators import AGE_WEIGHTED, CORNISH_FISHER, ELLIPTICAL, FILTERED, RANKED
 from streamrisk.risk.measures.filtered import filtered
 
 _DEVIATIONS_SHOWN = 4.5
@@ -28,7 +28,9 @@ def histogram(estimator: RecordArray, pnl: FloatArray, bins: int, freedom: float
         rescaled = np.zeros(size)
         filtered(spec, pnl, np.empty(size, np.int64), np.empty(size), rescaled)
         pnl = rescaled
-    if spec["kind"] == AGE_WEIGHTED:
+    elif spec["kind"] == AGE_WEIGHTED:
         weights = spec["decay"] ** np.arange(size - 1, -1, -1.0)
+    elif spec["kind"] not in (RANKED, CORNISH_FISHER):
+        raise NotImplementedError(f"The estimator {spec['kind']} has no histogram.")
     counts, edges = np.histogram((pnl - centre) * spec["scale"], bins, weights=weights)
     return edges, counts / counts.sum()

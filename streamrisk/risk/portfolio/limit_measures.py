@@ -82,5 +82,6 @@ def by_node(valuation: Valuation, measure: Measure, trade_adjustments: FloatArra
 def parts_of(figure: int, amounts: FloatArray) -> FloatArray:
     """How much each position adds to an aggregate, for naming the largest contributors."""
     amounts = np.nan_to_num(amounts)
-    signs = {NEGATED_SUM: -1.0, SIZE_OF_SUM: np.sign(amounts.sum())}
-    return np.asarray(amounts * signs[figure] if figure in signs else np.abs(amounts))
+    own = np.sign(amounts)
+    signs = {NEGATED_SUM: -1.0, SIZE_OF_SUM: np.sign(amounts.sum()), SUM_OF_SIZES: own, LARGEST_SIZE: own}
+    return np.asarray(amounts * signs[figure])

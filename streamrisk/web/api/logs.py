@@ -16,7 +16,7 @@ from streamrisk.web.backend import Backend, Log, NotReadyError, Page
 from streamrisk.web.http.query import Query
 from streamrisk.web.http.replies import next_page, reply
 
-Row = dict[str, Any]
+LogRow = dict[str, Any]
 
 DEFAULT_LIMIT = 50_000
 MAX_LIMIT = 100_000
@@ -31,10 +31,10 @@ _FILTERS: dict[Log, tuple[str, ...]] = {
 
 
 async def _read_matching(
-    backend: Backend, log: Log, wanted: Callable[[Row], bool], cursor: str | None, limit: int, *, newest_first: bool
-) -> tuple[list[Row], Page]:
+    backend: Backend, log: Log, wanted: Callable[[LogRow], bool], cursor: str | None, limit: int, *, newest_first: bool
+) -> tuple[list[LogRow], Page]:
     """Returns up to `limit` matching rows, and the last page read, whose cursor skips no matching row."""
-    found: list[Row] = []
+    found: list[LogRow] = []
     count = min(limit, _CHUNK)
     while True:
         page = await backend.read(log, cursor, count, newest_first=newest_first)
@@ -57,7 +57,7 @@ class Comments:
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._cursor: str | None = None
-        self._by_book: dict[str, dict[str, list[Row]]] = {}
+        self._by_book: dict[str, dict[str, list[LogRow]]] = {}
         self._reading = asyncio.Lock()
 
     async def catch_up(self) -> None:
@@ -71,7 +71,7 @@ class Comments:
                         self._by_book.setdefault(entry["book"], {}).setdefault(entry["subject"], []).append(note)
                 self._cursor, more = page.cursor or self._cursor, page.more
 
-    def of(self, book: str) -> dict[str, list[Row]]:
+    def of(self, book: str) -> dict[str, list[LogRow]]:
         """Returns the book's comments, keyed by the date of the outcome."""
         return self._by_book.get(book, {})
 
@@ -85,7 +85,7 @@ def _parse_time(text: str, name: str) -> datetime:
     return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
 
 
-def _wanted(query: Query, time_field: str) -> Callable[[Row], bool]:
+def _wanted(query: Query, time_field: str) -> Callable[[LogRow], bool]:
     tests = list(query.tests.items())
     if given := query.text("since"):
         since = _parse_time(given, "since")
@@ -139,7 +139,7 @@ class Logs:
                 request.transport.abort()
         return response
 
-    async def _add_comments(self, outcomes: list[Row]) -> None:
+    async def _add_comments(self, outcomes: list[LogRow]) -> None:
         await self._comments.catch_up()
         for outcome in outcomes:
             outcome["comments"] = self._comments.of(outcome["book"]).get(outcome["date"], [])

@@ -95,7 +95,7 @@ def _idempotency_key(request: web.Request) -> str | None:
     return key
 
 
-class Writes:
+class WriteRoutes:
     def __init__(self, backend: Backend, max_body: int) -> None:
         self._backend = backend
         self._max_body = max_body

@@ -6,12 +6,12 @@ from typing import TypeVar
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-Row = TypeVar("Row")
-Columns = Mapping[str, tuple[str, Callable[[Row], float | None]]]
+RowType = TypeVar("Row")
+Columns = Mapping[str, tuple[str, Callable[[RowType], float | None]]]
 
 
 def families(
-    rows: Iterable[Row], labels: Callable[[Row], Mapping[str, object]], columns: Columns[Row]
+    rows: Iterable[RowType], labels: Callable[[RowType], Mapping[str, object]], columns: Columns[RowType]
 ) -> Iterator[Metric]:
     """Yields a family for each column. `columns` maps a metric's name to its help text and a function of a row.
 

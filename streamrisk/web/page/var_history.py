@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streamrisk.model.results import Snapshot
 
 # What is drawn ("var" or "limit"), the book, the method and the confidence.
-Key = tuple[str, str, str | None, float | None]
+SeriesKey = tuple[str, str, str | None, float | None]
 
 _LINES = ("var", "limit")
 _MOST_POINTS = 600
@@ -21,7 +21,7 @@ _LONGEST_STEP = 64.0
 @dataclass(frozen=True)
 class _Point:
     clock: str
-    indexes: dict[Key, int]  # shared between points for as long as the books stay the same
+    indexes: dict[SeriesKey, int]  # shared between points for as long as the books stay the same
     values: NDArray[np.float32]
 
     def merged_with(self, later: "_Point") -> "_Point":
@@ -30,13 +30,13 @@ class _Point:
             return later
         return _Point(later.clock, later.indexes, np.fmax(self.values, later.values))
 
-    def value(self, key: Key) -> float | None:
+    def value(self, key: SeriesKey) -> float | None:
         index = self.indexes.get(key)
         return None if index is None or np.isnan(self.values[index]) else float(self.values[index])
 
 
-def _figures(snapshots: Sequence[Snapshot]) -> dict[Key, float | None]:
-    figures: dict[Key, float | None] = {}
+def _figures(snapshots: Sequence[Snapshot]) -> dict[SeriesKey, float | None]:
+    figures: dict[SeriesKey, float | None] = {}
     for snapshot in snapshots:
         figures |= {("var", row.book, row.method, row.confidence): row.var for row in snapshot.risk}
         for limit in sorted(snapshot.limits, key=lambda limit: -limit.limit):

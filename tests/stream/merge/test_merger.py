@@ -96,17 +96,17 @@ def test_the_order_is_that_of_a_plain_merge_whatever_the_speeds_and_restarts(see
     chance, stream = random.Random(seed), Stream(3)
     lanes, broken = [], 0
     for partition in range(3):
-        lane, instant = [], PAST
+        buffer, instant = [], PAST
         for _ in range(40):
             message = []
             for _ in range(chance.choice([1, 1, 1, 6])):
                 instant += chance.choice([0, 0, SECOND, 2 * SECOND, 3 * MINUTE])
-                lane.append((instant - chance.choice([0, 0, 0, SECOND]), partition, f"{partition}-{len(lane)}"))
-                message.append(tick(lane[-1][0], lane[-1][2]))
+                buffer.append((instant - chance.choice([0, 0, 0, SECOND]), partition, f"{partition}-{len(buffer)}"))
+                message.append(tick(buffer[-1][0], buffer[-1][2]))
             spoilt = chance.random() < 0.1
             broken += spoilt
             stream.put(partition, message + ["junk"] * spoilt)
-        lanes.append(lane)
+        lanes.append(buffer)
     trades = [(PAST + n * 10 * MINUTE + SECOND, 9, f"trade {n}") for n in range(3)]
     stream.put(EVENTS, *(trade(name, instant) for instant, _, name in trades))
     for _ in range(150):

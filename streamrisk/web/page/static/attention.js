@@ -5,28 +5,28 @@ import { count, level, minute, plural, used } from "./format.js";
 import { acknowledgement, againstLimit, badge, bookLink, utilisationBar } from "./marks.js";
 
 const CARDS = 4;
-let board;
+let overview;
 let expanded = false;
 
 function verdict() {
-  const { breach = 0, warning = 0, unknown = 0, ok = 0 } = board.states;
+  const { breach = 0, warning = 0, unknown = 0, ok = 0 } = overview.states;
   if (breach) return ["breach", `▲ ${plural(breach, "limit")} in breach`];
   if (warning) return ["warning", `◆ ${plural(warning, "limit")} in warning`];
   if (unknown) return ["unknown", `? ${plural(unknown, "limit")} cannot be judged`];
   if (!ok) return ["unknown", "No limits are set"];
-  return board.stale.count ? ["unknown", "◷ Within limits, on stale prices"] : ["ok", "✓ Within all limits"];
+  return overview.stale.count ? ["unknown", "◷ Within limits, on stale prices"] : ["ok", "✓ Within all limits"];
 }
 
 function facts(worst) {
-  const { warning = 0, unknown = 0, ok = 0 } = board.states;
+  const { warning = 0, unknown = 0, ok = 0 } = overview.states;
   return [
     worst === "breach" && warning && `${count(warning)} in warning`,
     worst !== "unknown" && unknown && `${count(unknown)} without a figure`,
     ok && `${count(ok)} OK`,
-    board.unacknowledged && `${count(board.unacknowledged)} not acknowledged`,
-    board.unavailable && `${plural(board.unavailable, "book")} without VaR`,
-    board.red && `${board.method} ${level(board.confidence)} VaR is in the red zone for ${plural(board.red, "book")}`,
-    board.observations < board.window && `warming up: ${count(board.observations)} of ${count(board.window)} bars`,
+    overview.unacknowledged && `${count(overview.unacknowledged)} not acknowledged`,
+    overview.unavailable && `${plural(overview.unavailable, "book")} without VaR`,
+    overview.red && `${overview.method} ${level(overview.confidence)} VaR is in the red zone for ${plural(overview.red, "book")}`,
+    overview.observations < overview.window && `warming up: ${count(overview.observations)} of ${count(overview.window)} bars`,
   ].filter(Boolean);
 }
 
@@ -55,9 +55,9 @@ function card(limit) {
 }
 
 export function showAttention(latest) {
-  board = latest;
+  overview = latest;
   const [worst, sentence] = verdict();
-  const troubled = board.urgent.filter((limit) => limit.state !== "ok").length;
+  const troubled = overview.urgent.filter((limit) => limit.state !== "ok").length;
   const more = expanded ? `Show the worst ${CARDS}` : `Show the worst ${troubled}`;
   show(
     byId("attention"),
@@ -68,11 +68,11 @@ export function showAttention(latest) {
       h("span.facts", {}, facts(worst).join(" · ")),
       troubled > CARDS && h("button.link", { "data-action": "expand" }, more),
     ),
-    h("div.cards", {}, board.urgent.slice(0, expanded ? Math.max(CARDS, troubled) : CARDS).map(card)),
+    h("div.cards", {}, overview.urgent.slice(0, expanded ? Math.max(CARDS, troubled) : CARDS).map(card)),
   );
 }
 
 onAction("expand", () => {
   expanded = !expanded;
-  showAttention(board);
+  showAttention(overview);
 });

@@ -11,12 +11,12 @@ const PAGE = 100;
 const OPEN_UP_TO = 40;
 
 const toggled = new Map();
-let board, selected;
+let overview, selected;
 let most = PAGE;
 
-/** `board.books` has each book before those under it. `below` is the worst rank among a book's descendants. */
+/** `overview.books` has each book before those under it. `below` is the worst rank among a book's descendants. */
 function grow() {
-  const nodes = new Map(board.books.map((book) => [book.book, { ...book, children: [], below: RANKS.ok }]));
+  const nodes = new Map(overview.books.map((book) => [book.book, { ...book, children: [], below: RANKS.ok }]));
   const roots = [];
   for (const node of [...nodes.values()].reverse()) {
     const parent = nodes.get(node.book.split("/").slice(0, -1).join("/"));
@@ -32,7 +32,7 @@ const isShownAnyway = ({ book, rank }) => rank < RANKS.ok || book === selected |
 /** A branch that nobody has opened or closed shows the books under it that are in trouble or selected. */
 function* visible(siblings, depth) {
   for (const node of siblings.sort((a, b) => a.rank - b.rank)) {
-    const open = toggled.get(node.book) ?? (depth === 0 || board.books.length <= OPEN_UP_TO || null);
+    const open = toggled.get(node.book) ?? (depth === 0 || overview.books.length <= OPEN_UP_TO || null);
     const shown = node.children.filter((child) => open ?? isShownAnyway(child));
     const hidden = open === false && node.below < RANKS.ok && STATES[node.below];
     yield { ...node, depth, open: open === true, hidden, label: node.book.split("/").at(-1) };
@@ -41,7 +41,7 @@ function* visible(siblings, depth) {
 }
 
 function found(text) {
-  return board.books
+  return overview.books
     .filter(({ book }) => book.toLowerCase().includes(text))
     .sort((a, b) => RANKS[a.state] - RANKS[b.state])
     .map((book) => ({ ...book, depth: 0, children: [], label: book.book }));
@@ -94,12 +94,12 @@ function draw() {
     h("div.book.headings", {}, headings),
     rows.slice(0, most).map(row),
     rows.length > most && h("button.more", { "data-action": "more-books" }, `Show more (${count(rows.length - most)})`),
-    note(rows.length ? `VaR: ${board.method}, ${level(board.confidence)}, in ${board.currency}.` : "No book matches."),
+    note(rows.length ? `VaR: ${overview.method}, ${level(overview.confidence)}, in ${overview.currency}.` : "No book matches."),
   );
 }
 
 export function showBooks(latest, book) {
-  [board, selected] = [latest, book];
+  [overview, selected] = [latest, book];
   draw();
 }
 

@@ -9,7 +9,7 @@ const REQUEST_MS = 30000;
  * Follows the monitor for as long as the page is open. `onLost` gets the time of the last sign of life.
  * Returns a function that takes the selection whose book is to be pushed from then on.
  */
-export function follow({ onBoard, onBook, onPulse, onLost }) {
+export function follow({ onOverview, onBook, onPulse, onLost }) {
   let source, timer;
   let query = "";
   let lastHeard = Date.now();
@@ -34,7 +34,7 @@ export function follow({ onBoard, onBook, onPulse, onLost }) {
   function connect() {
     source?.close();
     source = new EventSource(`page/events?${query}`);
-    source.addEventListener("board", heard(onBoard));
+    source.addEventListener("board", heard(onOverview));
     source.addEventListener("book", heard(onBook));
     source.addEventListener("pulse", heard(onPulse));
     source.addEventListener("error", giveUp);

@@ -11,7 +11,7 @@ import { byId, onAction } from "./dom.js";
 import { showStatus } from "./status.js";
 import { setWhatIfBasis } from "./whatif.js";
 
-const status = { board: null, pulse: null, lostAt: null };
+const status = { overview: null, pulse: null, lostAt: null };
 // The worst book when the page opened. It stays selected, since a panel that changes its subject is misread.
 let firstWorst;
 let figures, analysis, change;
@@ -21,8 +21,8 @@ function selection() {
   const confidence = Number(asked.get("confidence"));
   return {
     book: asked.get("book") || (firstWorst ?? ""),
-    method: asked.get("method") ?? status.board.method,
-    confidence: confidence >= 0.5 && confidence < 1 ? confidence : status.board.confidence,
+    method: asked.get("method") ?? status.overview.method,
+    confidence: confidence >= 0.5 && confidence < 1 ? confidence : status.overview.confidence,
   };
 }
 
@@ -31,11 +31,11 @@ function select(change) {
 }
 
 function followSelection() {
-  showBooks(status.board, selection().book);
+  showBooks(status.overview, selection().book);
   watch(selection());
 }
 
-const drawDetail = () => figures && showDetail({ ...figures, change }, analysis, status.board.currency);
+const drawDetail = () => figures && showDetail({ ...figures, change }, analysis, status.overview.currency);
 
 const analyse = analyst("page/analysis", (answer) => {
   analysis = answer;
@@ -48,13 +48,13 @@ const explain = analyst("api/v1/explain", (answer) => {
 });
 
 const watch = follow({
-  onBoard(board) {
-    Object.assign(status, { board, lostAt: null });
-    firstWorst ??= board.worst;
+  onOverview(overview) {
+    Object.assign(status, { overview, lostAt: null });
+    firstWorst ??= overview.worst;
     document.querySelector("main").hidden = false;
     showStatus(status);
-    showAttention(board);
-    showAlerts(board.alerts);
+    showAttention(overview);
+    showAlerts(overview.alerts);
     followSelection();
   },
   onBook(pushed) {
@@ -63,11 +63,11 @@ const watch = follow({
     analyse(figures.chosen);
     explain(figures.chosen);
     drawDetail();
-    setWhatIfBasis(figures.chosen, status.board.clock);
+    setWhatIfBasis(figures.chosen, status.overview.clock);
   },
   onPulse(pulse) {
     status.pulse = pulse;
-    // After a reconnection the old figures count as live only once a board has replaced them.
+    // After a reconnection the old figures count as live only once a overview has replaced them.
     if (pulse.problems.length) status.lostAt = null;
     showStatus(status);
   },
@@ -84,6 +84,6 @@ onAction("select", ({ book }) => {
 });
 onAction("method", ({ method }) => select({ method }));
 for (const id of ["method", "confidence"]) byId(id).addEventListener("change", () => select({ [id]: byId(id).value }));
-addEventListener("hashchange", () => status.board && followSelection());
+addEventListener("hashchange", () => status.overview && followSelection());
 addEventListener("resize", drawDetail);
 document.addEventListener("decided", () => figures && analyse(figures.chosen));

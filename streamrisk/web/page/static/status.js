@@ -8,9 +8,9 @@ const named = ({ count, first }) =>
 
 const alarm = (kind, title, text) => h(`p.alarm.${kind}`, {}, h("strong", {}, title), " ", text);
 
-function feedAlarms(board, pulse) {
-  const { stale, held_back: held } = board;
-  const silent = pulse?.silent && board.market_open;
+function feedAlarms(overview, pulse) {
+  const { stale, held_back: held } = overview;
+  const silent = pulse?.silent && overview.market_open;
   return [
     silent && alarm("stale", `◷ No tick for ${span(pulse.quiet)}.`, "Figures rest on old prices. Check the feed."),
     stale.count > 0 &&
@@ -19,30 +19,30 @@ function feedAlarms(board, pulse) {
   ];
 }
 
-function title(board, frozen) {
+function title(overview, frozen) {
   if (frozen) return "NOT LIVE";
-  const raised = ["breach", "warning"].find((state) => board?.states[state]);
-  return raised ? `${board.states[raised]} in ${raised}` : board?.stale.count ? "Stale prices" : "Live";
+  const raised = ["breach", "warning"].find((state) => overview?.states[state]);
+  return raised ? `${overview.states[raised]} in ${raised}` : overview?.stale.count ? "Stale prices" : "Live";
 }
 
 /** `lostAt` is the time of the last sign of life, or null while the connection holds. */
-export function showStatus({ board, pulse, lostAt }) {
+export function showStatus({ overview, pulse, lostAt }) {
   const problems = pulse?.problems ?? [];
   const frozen = lostAt != null || problems.length > 0;
   document.body.classList.toggle("frozen", frozen);
-  document.title = `${title(board, frozen)} · streamrisk`;
+  document.title = `${title(overview, frozen)} · streamrisk`;
 
   const [state, word] =
     lostAt != null ? ["lost", "✕ Disconnected"] : frozen ? ["lost", "✕ Not ready"] : ["live", "● Live"];
   byId("connection").className = state;
   show(byId("connection"), word);
   show(byId("banner"), pulse?.banner);
-  if (board) {
-    const rejected = board.rejected > 0 && ` · ${count(board.rejected)} set aside`;
+  if (overview) {
+    const rejected = overview.rejected > 0 && ` · ${count(overview.rejected)} rejected`;
     show(
       byId("clock"),
-      h("strong", {}, board.clock ? `${full(board.clock)} UTC` : "No tick yet"),
-      h("span.counts", {}, ` · ${plural(board.ticks, "tick")}`, rejected),
+      h("strong", {}, overview.clock ? `${full(overview.clock)} UTC` : "No tick yet"),
+      h("span.counts", {}, ` · ${plural(overview.ticks, "tick")}`, rejected),
     );
   }
 
@@ -55,6 +55,6 @@ export function showStatus({ board, pulse, lostAt }) {
     );
   } else {
     const notReady = frozen && alarm("lost", "✕ The monitor is not ready, and figures may be old.", problems.join(" "));
-    show(byId("alarms"), notReady, board && feedAlarms(board, pulse));
+    show(byId("alarms"), notReady, overview && feedAlarms(overview, pulse));
   }
 }

@@ -8,13 +8,13 @@ import { againstLimit, badge, note, utilisationBar } from "./marks.js";
 const ROWS = 12;
 const form = byId("whatif");
 let trades = [];
-let basis;
+let selection;
 let asked = 0;
 
 /** `chosen` is the risk row that the page is showing. */
 export function setWhatIfBasis(chosen, clock) {
-  if (basis?.book !== chosen.book) form.elements.book.value = chosen.book;
-  basis = { ...chosen, clock };
+  if (selection?.book !== chosen.book) form.elements.book.value = chosen.book;
+  selection = { ...chosen, clock };
 }
 
 const describe = (trade) =>
@@ -32,7 +32,7 @@ const proposal = () =>
 function figures({ before, risk }) {
   const pairs = risk.map((after, index) => [before[index], after]);
   const rows = pairs
-    .filter(([, after]) => after.method === basis.method && after.confidence === basis.confidence)
+    .filter(([, after]) => after.method === selection.method && after.confidence === selection.confidence)
     .map(([now, after]) => [
       [after.book, after.unavailable && note(after.unavailable.detail)],
       money(now.var),
@@ -41,7 +41,7 @@ function figures({ before, risk }) {
       money(after.es),
     ]);
   return table(
-    [`Book (${basis.method} ${level(basis.confidence)})`, ">VaR now", ">VaR after", ">Change", ">ES after"],
+    [`Book (${selection.method} ${level(selection.confidence)})`, ">VaR now", ">VaR after", ">Change", ">ES after"],
     rows,
   );
 }
@@ -83,7 +83,7 @@ async function calculate(proposed) {
     const result = await request("api/v1/whatif", { trades: proposed });
     if (turn !== asked) return;
     trades = proposed;
-    const prices = basis.clock && note(`At the prices of ${full(basis.clock)} UTC.`);
+    const prices = selection.clock && note(`At the prices of ${full(selection.clock)} UTC.`);
     content = [trades.length > 0 && [figures(result), limitStates(result)], cuts(result), prices];
   } catch (error) {
     content = h("p.error", {}, error.message);
