@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-RowType = TypeVar("Row")
+RowType = TypeVar("RowType")
 Columns = Mapping[str, tuple[str, Callable[[RowType], float | None]]]
 
 
