@@ -151,11 +151,16 @@ def prefetched(items: Iterator[T]) -> Generator[T, None, None]:
     def step() -> T | None:
         return next(items, None)
 
-    with ThreadPoolExecutor(1) as pool:
+    pool = ThreadPoolExecutor(1)
+    try:
         coming = pool.submit(step)
         while (item := coming.result()) is not None:
             coming = pool.submit(step)
             yield item
+    finally:
+        # The garbage collector may close an abandoned generator in any thread, even one that holds the lock which
+        # joining a thread needs.
+        pool.shutdown(wait=False)
 
 
 def find_files(given: str, others: Collection[Path] = ()) -> list[Path]:
