@@ -17,6 +17,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import msgspec
 import numpy as np
 import pandas as pd
+from msgspec import structs
 
 from streamrisk.analyses import queries
 from streamrisk.analyses.backtests import from_history
@@ -32,7 +33,7 @@ from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.events import Instruction
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.flows import FLOW_SETTINGS, CashFlowRisk, FlowOptions
-from streamrisk.model.instruments import Position
+from streamrisk.model.instruments import Instrument, Position
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Alert, LimitAlert, Outcome
 from streamrisk.model.settings import Settings
@@ -179,9 +180,22 @@ class Monitor:
     def send(self, event: Mapping[str, Any]) -> pd.DataFrame:
         """Applies any instruction that the HTTP API takes, such as a split or a new limit. It needs no `id`."""
         (instruction,) = _instructions([{"id": f"notebook-{next(self._ids)}", **event}], self._options)
-        if why := self._session.engine.refusal(instruction):
-            raise InputError(why)
-        return self._keep(self._session.apply(self._session.localised(instruction)))
+        instruction = self._session.localised(instruction)
+        if refusal := self._session.engine.refusal(instruction):
+            raise refusal
+        return self._keep(self._session.apply(instruction))
+
+    def positions(self) -> pd.DataFrame:
+        """What each book holds itself. Cash is under its currency's code."""
+        return frame_of(self._session.engine.view().positions(), r.PositionRow)
+
+    def trades(self) -> pd.DataFrame:
+        """The trades that can still be amended or cancelled, in order of time."""
+        return frame_of(self._session.engine.view().trades(), r.TradeRow)
+
+    def instruments(self) -> pd.DataFrame:
+        """The terms in force of each instrument that is listed or held."""
+        return frame_of(self._session.engine.view().instruments(), Instrument)
 
     def risk(self, book: str | None = None) -> pd.DataFrame:
         return frame_of(self._session.engine.view().risk(book), r.RiskRow)
@@ -297,4 +311,7 @@ def _alerts(records: Iterable[Alert | Outcome]) -> pd.DataFrame:
 
 
 def _outcomes(records: Iterable[Alert | Outcome]) -> pd.DataFrame:
-    return frame_of((record for record in records if isinstance(record, Outcome)), Outcome)
+    outcomes = [record for record in records if isinstance(record, Outcome)]
+    latest = {(outcome.book, outcome.date): outcome.revision for outcome in outcomes}
+    marked = (structs.replace(each, superseded=each.revision < latest[each.book, each.date]) for each in outcomes)
+    return frame_of(marked, Outcome)

@@ -19,7 +19,7 @@ from streamrisk.engine.offline.assess import assess
 from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS
 from streamrisk.files.holdings import instruments
 from streamrisk.model.connections import KafkaSettings, TickFormat
-from streamrisk.model.events import CorporateAction, Decision, Instruction, PositionChange, Ticks
+from streamrisk.model.events import CorporateAction, DataUpdate, Decision, Instruction, PositionChange, Ticks
 from streamrisk.model.instruments import Instrument, InstrumentType
 from streamrisk.model.limits import MEASURE_NAMES, Limit, Measure, Stress
 from streamrisk.model.methods import Method
@@ -85,7 +85,9 @@ def test_a_table_has_a_row_for_every_case(table, cases):
 
 
 def test_every_instruction_says_when_it_is_due():
-    assert [each for each in HANDLERS if not issubclass(each, PositionChange | CorporateAction | Decision)] == []
+    assert [
+        each for each in HANDLERS if not issubclass(each, PositionChange | CorporateAction | DataUpdate | Decision)
+    ] == []
 
 
 def test_no_two_repriced_types_share_a_pricer():

@@ -18,7 +18,7 @@ from streamrisk.model.records import Alert, AuditEntry, DeadLetter, Outcome
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import MIN_TIME, duration, to_nanos
-from streamrisk.service.shard.future_ticks import without_future_ticks
+from streamrisk.service.shard.wall_clock import with_closed_bars, without_future_closes, without_future_ticks
 from streamrisk.wire.instructions import decode_instructions, localised
 from streamrisk.wire.timestamps import message_zone
 
@@ -31,7 +31,7 @@ class LocalSession:
     """`warn` is called with the set-up's warnings, and for each instruction that is rejected."""
 
     def __init__(self, setup: Setup, warn: Callable[[str], None]) -> None:
-        self.engine = Engine(setup)
+        self.engine = Engine(with_closed_bars(setup, warn))
         self._settings, self._calendar, self._warn = setup.settings, Calendar(setup.settings.clock), warn
         self._symbols = {*setup.history.symbols, *(row.symbol for row in setup.positions)}
         self._symbols |= {row.symbol for row in setup.instruments}
@@ -62,7 +62,9 @@ class LocalSession:
 
     def apply(self, *events: Event) -> list[Alert | Outcome]:
         """Applies the events, and returns all alerts and outcomes since the last call."""
-        self.engine.apply(*events)
+        self.engine.apply(*(without_future_closes(event, self._calendar, self._warn) for event in events))
+        for warning in self.engine.take_warnings():
+            self._warn(warning)
         found = []
         for record in self.engine.drain().records:
             if isinstance(record, DeadLetter):

@@ -12,6 +12,7 @@ COMMANDS = {
     "init": ("init", "Write a working streamrisk.toml with sample files."),
     "run": ("run", "Run the live monitor."),
     "publish": ("publish", "Send tick files to a running monitor, over Kafka or HTTP."),
+    "load": ("load", "Send positions, trades, instruments or prices to a running monitor."),
     "replay": ("replay", "Run tick files through the engine, leaving any live store alone."),
     "var": ("var", "VaR and ES of a portfolio, with the methods side by side."),
     "allocate": ("allocate", "Split ES and VaR among positions and sub-books."),

@@ -8,7 +8,8 @@ from typing import Literal, NamedTuple
 from msgspec import json
 
 from streamrisk.model.events import BaseInstruction, Decision
-from streamrisk.model.records import AuditEntry, DataAlert, DataProblem, DeadLetter, LogRecord, Writes
+from streamrisk.model.file_contents import digest_of
+from streamrisk.model.records import AuditEntry, CauseKind, DataAlert, DataProblem, DeadLetter, LogRecord, Writes
 from streamrisk.model.times import iso
 
 _DEAD_LETTERS_PER_DRAIN = 1000
@@ -18,6 +19,14 @@ _MAX_PAYLOAD = 4000
 class Changes(NamedTuple):
     records: list[LogRecord]
     writes: Writes
+
+
+class Cause(NamedTuple):
+    kind: CauseKind
+    at: int
+    symbol: str | None = None
+    id: str | None = None
+    price: float | None = None
 
 
 def alert_id(*facts: object) -> str:
@@ -48,9 +57,16 @@ class ChangeSet:
                 self.add(letter)
                 self.dead_letters_left -= 1
 
-    def refuse(self, message: BaseInstruction, why: str) -> None:
-        payload = json.encode(message).decode()[:_MAX_PAYLOAD]
-        self.set_aside([DeadLetter(reason="refused", detail=why, payload=payload, id=message.id)])
+    def refuse(self, instruction: BaseInstruction, why: str, at: int, *, is_conflict: bool = False) -> None:
+        """Unless it was a person's decision, the book is now wrong or in doubt, so this also raises an alert."""
+        payload = json.encode(instruction).decode()[:_MAX_PAYLOAD]
+        self.set_aside([DeadLetter(reason="refused", detail=why, payload=payload, id=instruction.id)])
+        if is_conflict or not isinstance(instruction, Decision):
+            message = f'The {instruction.tag} "{instruction.id}" was rejected. {why}'
+            symbol = getattr(instruction, "symbol", None)
+            self.data_alert(
+                "conflict" if is_conflict else "rejected", "warning", symbol, at, message, digest_of(instruction)
+            )
 
     def data_alert(
         self,
@@ -72,9 +88,14 @@ class ChangeSet:
         *,
         book: str | None = None,
         rule: str | None = None,
+        subject: str | None = None,
         cause: str | None = None,
     ) -> None:
-        self.add(AuditEntry(timestamp=iso(at), action=action, detail=detail, book=book, rule=rule, cause_id=cause))
+        self.add(
+            AuditEntry(
+                timestamp=iso(at), action=action, detail=detail, book=book, rule=rule, subject=subject, cause_id=cause
+            )
+        )
 
     def decision(
         self,

@@ -1,9 +1,13 @@
 """The settings, calendar, reference data and history that every calculation starts from."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 
+import numpy as np
+
+from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.instruments import Position
@@ -12,16 +16,13 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.reference_data import ReferenceData
-from streamrisk.risk.market.history import FilledHistory
-from streamrisk.risk.market.window import Market
+from streamrisk.risk.market.history import FilledHistory, FullHistory
+from streamrisk.risk.market.window import Market, Window
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.methods import METHODS
 from streamrisk.risk.scenarios.scenario_set import RiskModel
 from streamrisk.risk.scenarios.shocks import factor_shocks
-
-# Maps an option to its strike in the instruments file and the ratio by which splits have divided that strike.
-Splits = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,32 @@ class EngineContext:
     risk: RiskSettings  # includes every method and confidence level that a limit needs
     calendar: Calendar
     reference: ReferenceData
-    history: FilledHistory
+    history: FilledHistory  # from this process's own files
+    # Long histories that came as instructions, by symbol: the closes' times, and their prices.
+    archive: Mapping[str, tuple[IntArray, FloatArray]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, setup: Setup) -> "EngineContext":
+    def of(cls, setup: Setup, reference: ReferenceData | None = None) -> "EngineContext":
         settings = setup.settings
-        reference = ReferenceData(setup.instruments, settings.currency, setup.history.symbols)
+        reference = reference or ReferenceData(setup.instruments, settings.currency, setup.history.symbols)
         factors = reference.needs({position.symbol for position in setup.positions})
         history = FilledHistory(setup.history, [*factors, *(reference[factor].proxy for factor in factors)])
         return cls(settings, settings.reported(), Calendar(settings.clock), reference, history)
+
+    @cached_property
+    def full_history(self) -> FullHistory:
+        """The history's bars, with the archive's symbols where the files lack them."""
+        own, more = self.history, {s: each for s, each in self.archive.items() if s not in self.history.columns}
+        if not more:
+            return own.full
+        closes = own.closes if len(own) else np.unique(np.concatenate([times for times, _ in more.values()]))
+        prices = np.full((len(closes), len(more)), np.nan)
+        for column, (times, values) in enumerate(more.values()):
+            inside = (times[0] <= closes) & (closes <= times[-1])
+            prices[inside, column] = values[np.searchsorted(times, closes[inside], side="right") - 1]
+        prices = np.hstack([own.prices, prices]) if len(own) else prices
+        symbols = [*own.symbols, *more] if len(own) else more
+        return FullHistory({s: at for at, s in enumerate(symbols)}, Window.between(closes[1:], prices[:-1], prices[1:]))
 
     def layout(self, symbols: Sequence[str], market: Market) -> InstrumentLayout:
         max_vol_shock = max((abs(stress.volatility or 0) for stress in self.settings.stress), default=0.0)
@@ -70,11 +88,3 @@ class EngineContext:
                 quantity = money / unit
             parts.setdefault(row.book, {}).setdefault(row.symbol, []).append(quantity)
         return {book: {symbol: math.fsum(each) for symbol, each in held.items()} for book, held in parts.items()}
-
-    def after_splits(self, setup: Setup, splits: Splits) -> "EngineContext":
-        """A copy with strikes adjusted for `splits`. A strike that was edited in the file since is not adjusted."""
-        strikes = {row.symbol: row.strike for row in setup.instruments}
-        ratios = {option: ratio for option, (strike, ratio) in splits.items() if strikes.get(option) == strike}
-        return replace(
-            self, reference=ReferenceData(setup.instruments, self.reference.base, self.reference.quoted, ratios)
-        )

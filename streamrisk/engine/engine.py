@@ -5,27 +5,31 @@ from typing import assert_never
 
 import numpy as np
 
-from streamrisk.engine.changeset import Changes, ChangeSet
-from streamrisk.engine.context import EngineContext
+from streamrisk.engine.changeset import Cause, Changes, ChangeSet
+from streamrisk.engine.history.restate import revise_filled_bars
+from streamrisk.engine.instructions.reconciliation import report_unmatched
 from streamrisk.engine.instructions.registry import HANDLERS
-from streamrisk.engine.instructions.seen_ids import SeenIds
-from streamrisk.engine.limits.states import Cause
+from streamrisk.engine.instructions.start import start_from_files
 from streamrisk.engine.marketdata.events import (
     BarClosed,
+    GapChanged,
     InstructionDue,
     MarketEvent,
     MarketEvents,
     PriceEstablished,
+    Reopened,
     TicksAccepted,
     TimeReached,
 )
 from streamrisk.engine.marketdata.quality import Tick
 from streamrisk.engine.portfolio.close import close_bar
+from streamrisk.engine.portfolio.forgetting import forget_unused
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import check_figures, check_start, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
-from streamrisk.model.events import Decision, Event, FeedEnded, FeedIdled, Instruction, Ticks
+from streamrisk.model.errors import ConflictError, InputError
+from streamrisk.model.events import DataUpdate, Decision, Event, FeedEnded, FeedIdled, Instruction, Ticks
 from streamrisk.model.records import DeadLetter, Stored
 from streamrisk.model.setup import Setup
 
@@ -45,15 +49,29 @@ class Engine:
         *,
         owns: Callable[[str], bool] | None = None,
         use_bounds: bool = True,
+        follow_files: bool = True,
     ) -> None:
-        stored, context, self._changes = stored or {}, EngineContext.of(setup), ChangeSet()
-        check_start(setup, context, stored, self._changes, is_only_shard=owns is None)
-        self._seen = SeenIds(stored, self._changes)
-        self.state = EngineState(setup, context, stored, self._changes, owns, use_bounds=use_bounds)
-        portfolio = self.state.portfolio
-        if portfolio.first_start and len(context.history):
+        """A new store always starts from `setup`. An existing one takes in its changed files with `follow_files`.
+
+        In a cluster it is off, because the files must reach every shard in order, through the events topic.
+        """
+        stored, self._changes = stored or {}, ChangeSet()
+        # A cluster's first files were checked when they were new. Today's settings may name what they did not have.
+        check_start(setup, stored, self._changes, is_only_shard=owns is None, check_files=bool(stored) or follow_files)
+        self.state = state = EngineState(setup, stored, self._changes, owns, use_bounds=use_bounds)
+        with state.one_change("start", None):
+            state.update_held_factors(Cause("start", state.now))
+            for event in start_from_files(state, setup, follow=follow_files):
+                self._handle(event)
+        portfolio = state.portfolio
+        if portfolio.first_start and follow_files and len(portfolio.context.history):
             check_figures(setup, portfolio.context, portfolio.valuation())
-        self.warnings = list(warnings_of(portfolio.context, portfolio.valuation()))
+        self.warnings = [*self.take_warnings(), *warnings_of(portfolio.context, portfolio.valuation())]
+
+    def take_warnings(self) -> list[str]:
+        """What the operator should read about the files and closes that have been applied since the last call."""
+        warnings, self.state.warnings = list(dict.fromkeys(self.state.warnings)), []
+        return warnings
 
     def apply(self, *events: Event) -> None:
         for event in events:
@@ -68,30 +86,42 @@ class Engine:
             return sequencer.idle(event.quiet)
         if isinstance(event, FeedEnded):
             return sequencer.end()
+        if refusal := self.refusal(event):
+            self._changes.refuse(event, refusal.message, self.state.now, is_conflict=isinstance(refusal, ConflictError))
+            return iter(())
+        if event in self.state.seen:
+            return iter(())
+        # Every shard remembers every id, so that one which returns for another book is a conflict too.
+        self.state.seen.add(event)
         if not self._concerns(event):
             return iter(())
-        if why := self.refusal(event):
-            self._changes.refuse(event, why)
-            return iter(())
-        self._seen.add(event)
-        return iter([InstructionDue(event)]) if isinstance(event, Decision) else sequencer.instruct(event)
+        return iter([InstructionDue(event)]) if isinstance(event, Decision | DataUpdate) else sequencer.instruct(event)
 
     def _handle(self, event: MarketEvent) -> None:
-        state = self.state
+        state, portfolio = self.state, self.state.portfolio
         match event:
             case TicksAccepted():
-                state.checker.check_ticks(event)
+                if not state.is_deferring:
+                    state.checker.check_ticks(event)
             case PriceEstablished(tick):
                 self._establish_price(tick)
+            case GapChanged(at):
+                portfolio.recompute(portfolio.traded_books())
+                state.refresh(portfolio.valuation(), Cause("data", at))
+            case Reopened(tick):
+                if tick.symbol in portfolio.risk_model.layout.factor_rows:
+                    portfolio.recompute(portfolio.traded_books())
+                    if not state.is_deferring:
+                        state.checker.reopen(tick.symbol, Cause("tick", tick.time, tick.symbol, None, tick.price))
             case BarClosed(close):
-                valuation = close_bar(state.portfolio, close, state.sequencer.quality.unfed())
-                state.refresh(valuation, Cause("close", close))
+                self._close_bar(close)
             case InstructionDue(instruction):
-                HANDLERS[type(instruction)].apply(state, instruction)
+                for following in HANDLERS[type(instruction)].apply(state, instruction) or ():
+                    self._handle(following)
             case TimeReached(now):
                 while (expiry := state.limits.next_expiry()) <= now:
                     state.limits.expire(expiry)
-                    state.rebuild_checker(state.portfolio.valuation(), Cause("limit", expiry))
+                    state.rebuild_checker(portfolio.valuation(), Cause("limit", expiry))
                 state.sequencer.alarm = expiry
             case _:
                 assert_never(event)
@@ -99,7 +129,7 @@ class Engine:
     def _establish_price(self, tick: Tick) -> None:
         state, portfolio = self.state, self.state.portfolio
         layout, cause = portfolio.risk_model.layout, Cause("tick", tick.time, tick.symbol, None, tick.price)
-        portfolio.prices.open_at(portfolio.prices.columns[tick.symbol], tick.price)
+        portfolio.prices.open_at(tick.symbol, tick.price)
         if tick.symbol not in layout.factor_rows:
             state.update_held_factors(cause)
             return
@@ -107,14 +137,33 @@ class Engine:
         valuation = portfolio.rebuild(scenarios=changed or bool(portfolio.context.settings.stress), books=False)
         state.refresh(valuation, cause)
 
-    def _concerns(self, instruction: Instruction) -> bool:
-        """Whether the instruction is meant for this shard and has not been seen before."""
-        book = getattr(instruction, "book", None)
-        return (book is None or self.state.owns(book)) and instruction not in self._seen
+    def _close_bar(self, close: int) -> None:
+        state, portfolio, sequencer = self.state, self.state.portfolio, self.state.sequencer
+        sequencer.follow_columns(portfolio.context)
+        report_unmatched(state, close)
+        revise_filled_bars(portfolio, Cause("close", close))
+        if not sequencer.quality.ticked().any():
+            portfolio.note_filled(close)
+        valuation = close_bar(
+            portfolio, close, sequencer.quality.ticked(), sequencer.quality.unfed(), state.has_limit_on
+        )
+        if forget_unused(portfolio, sequencer.awaited_symbols()):
+            valuation = portfolio.rebuild()
+        state.refresh(valuation, Cause("close", close))
 
-    def refusal(self, instruction: Instruction) -> str | None:
-        """Why `apply` would reject the instruction, or None. It is also None for a repeat, or for another shard's."""
-        return HANDLERS[type(instruction)].check(self.state, instruction) if self._concerns(instruction) else None
+    def _concerns(self, instruction: Instruction) -> bool:
+        """Whether it is for a book of this shard, for every shard, or may amend a trade of this one."""
+        book = getattr(instruction, "book", None)
+        return book is None or self.state.owns(book) or getattr(instruction, "replaces", None) is not None
+
+    def refusal(self, instruction: Instruction) -> InputError | None:
+        """Why `apply` would reject the instruction. It is None for a repeat too, and for another shard's."""
+        if conflict := self.state.seen.conflict(instruction):
+            return ConflictError(conflict)
+        if instruction in self.state.seen or not self._concerns(instruction):
+            return None
+        why = HANDLERS[type(instruction)].check(self.state, instruction)
+        return InputError(why) if why else None
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
         """Logs and counts what could not be decoded. `counts`, by reason, may cover more than `letters`."""
@@ -144,6 +193,7 @@ class Engine:
             stale=tuple(sorted(sequencer.state.suspects.stale)),
             outcomes=portfolio.outcomes.by_close,
             zones=portfolio.outcomes.zones(),
+            ledger=(portfolio.ledger.log, len(portfolio.ledger.log)),
             warnings=tuple(self.warnings),
             feed=sequencer.status() | {"closes": portfolio.closes},
         )

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from streamrisk.engine.changeset import Cause
 from streamrisk.engine.incremental.build import build_tables
 from streamrisk.engine.incremental.on_tick import apply_ticks
 from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY
-from streamrisk.engine.limits.rules import STATES
-from streamrisk.engine.limits.states import Cause, LimitRegister
+from streamrisk.engine.limits.rules import STATES, BookLimit
+from streamrisk.engine.limits.states import LimitRegister
 from streamrisk.engine.marketdata.events import TicksAccepted
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.limits import LimitState
 from streamrisk.model.records import Contributor
+from streamrisk.model.results import number_or_none
+from streamrisk.risk.instruments.tables import revalue_all
 from streamrisk.risk.portfolio.contributions import largest, marginal_figures
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.portfolio.valuation import Valuation
@@ -39,7 +42,7 @@ class LimitChecker:
         """Evaluates every limit at `valuation`, which must be at the present prices."""
         self._portfolio, self._register = portfolio, register
         limits = register.book_limits(portfolio.tree.index, portfolio.context.risk.confidence)
-        register.retire(limits, cause)
+        register.retire(limits, portfolio.tree.index, cause)
         built = build_tables(valuation, limits, use_bounds=use_bounds)
         self.tables, self._index, self.limits, self._nodes, self._positions = built
         # The tables hold only the addresses of the scenario matrices, so this keeps them alive.
@@ -51,6 +54,13 @@ class LimitChecker:
         self._exposure_only = np.flatnonzero(self.tables.trackers["mode"] == EXPOSURE_ONLY)
         self.tables.trackers["trade_adjustment"] = portfolio.trade_adjustments()[self._nodes]
         self._evaluate((), np.arange(len(self._nodes)))
+        table = self.tables.limits
+        self._unjudged = (table["undefined"] | table["partial"]) != 0
+        judged = {
+            limit.order for limit, unjudged in zip(self.limits, self._unjudged.tolist(), strict=True) if not unjudged
+        }
+        for limit in limits:
+            self._set_unjudged(limit, None if limit.order in judged else valuation, cause)
         self._report(cause)
 
     def check_ticks(self, accepted: TicksAccepted) -> None:
@@ -72,6 +82,13 @@ class LimitChecker:
         self._evaluate(instruments, moved)
         self._report(cause)
 
+    def reopen(self, symbol: str, cause: Cause) -> None:
+        """The symbol has a new opening price, which is also its last."""
+        prices, layout = self._portfolio.prices, self._risk_model.layout
+        self._prices[prices.columns[symbol]] = prices.last[prices.columns[symbol]]
+        revalue_all(self._pricing, prices.opens, self._prices)
+        self.check_positions(layout.needs[0, layout.needs[1] == layout.factor_rows[symbol]].tolist(), cause)
+
     def _apply(self, symbols: NDArray[np.int32], prices: FloatArray, start: int, stop: int) -> int:
         return apply_ticks(self.tables, self._index, self._pricing, self._prices, symbols, prices, start, stop)
 
@@ -90,18 +107,31 @@ class LimitChecker:
         if not self.tables.counts["changed"][0]:
             return
         self.tables.counts["changed"] = 0
-        changed = np.flatnonzero(table["state"] != self._reported).tolist()
+        unjudged = (table["undefined"] | table["partial"]) != 0
+        for place in np.flatnonzero(unjudged != self._unjudged).tolist():
+            self._set_unjudged(self.limits[place], self._valuation() if unjudged[place] else None, cause)
+        changed, self._unjudged = np.flatnonzero(table["state"] != self._reported).tolist(), unjudged
         self._reported[changed] = table["state"][changed]
         for place in sorted(changed, key=lambda place: self.limits[place].order):
             state: LimitState = STATES[table["state"][place]]
             top: tuple[Contributor, ...] = ()
             if state == "breach":
-                portfolio = self._portfolio
-                valuation = valuation or Valuation(
-                    self._risk_model, portfolio.tree, portfolio.prices.market(self._prices)
-                )
+                valuation = valuation or self._valuation()
                 top = self._contributors(valuation, place)
-            self._register.change_state(self.limits[place], state, float(table["value"][place]), cause, top)
+            value, partial = number_or_none(table["value"][place]), bool(table["partial"][place])
+            self._register.change_state(self.limits[place], state, value, cause, top, partial=partial)
+
+    def _valuation(self) -> Valuation:
+        """At the prices of the tick that is being checked."""
+        return Valuation(self._risk_model, self._portfolio.tree, self._portfolio.prices.market(self._prices))
+
+    def _set_unjudged(self, limit: BookLimit, without_figure: Valuation | None, cause: Cause) -> None:
+        why = (
+            without_figure.why_not(limit.scenario_set, limit.node, limit.confidence_index).detail
+            if without_figure
+            else None
+        )
+        self._register.set_unjudged(limit.id, limit.book, why, cause)
 
     def _contributors(self, valuation: Valuation, place: int) -> tuple[Contributor, ...]:
         limit, tree = self.limits[place], valuation.tree

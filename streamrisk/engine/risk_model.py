@@ -20,7 +20,7 @@ class RiskModelBuilder:
 
     def __init__(self, context: EngineContext) -> None:
         self.context = context
-        self.scenarios = ScenarioGenerator(context.risk, context.calendar, lambda: context.history.full)
+        self.scenarios = ScenarioGenerator(context.risk, context.calendar, lambda: self.context.full_history)
         self._layout: InstrumentLayout | None = None
 
     def risk_model(self, symbols: Sequence[str], market: Market) -> RiskModel:
@@ -41,7 +41,7 @@ class RiskModelBuilder:
         }
         for stress in context.settings.stress:
             scenario_set = stress_scenarios(
-                stress, layout, window_shocks, market, context.calendar, lambda: context.history.full
+                stress, layout, window_shocks, market, context.calendar, lambda: context.full_history
             )
             scenario_sets[stress_key(stress.name)] = scenario_set
         return RiskModel(layout, window_shocks, scenario_sets, context.risk.uncovered == "exclude")

@@ -1,24 +1,39 @@
 """All of a running engine's state, and how its parts are brought back in step after a change."""
 
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import compress
 
 import numpy as np
-from msgspec import json, structs
+from msgspec import structs
 
-from streamrisk.engine.changeset import ChangeSet
-from streamrisk.engine.context import EngineContext
+from streamrisk.engine.changeset import Cause, ChangeSet
+from streamrisk.engine.history.merge import HistoryMerger
+from streamrisk.engine.ledger.entries import EntryStamp
 from streamrisk.engine.limit_checker import LimitChecker
 from streamrisk.engine.limits.rules import books_of
-from streamrisk.engine.limits.states import Cause, LimitRegister, describe_change
+from streamrisk.engine.limits.states import LimitRegister, has_its_scenarios
 from streamrisk.engine.marketdata.sequencer import EventSequencer
 from streamrisk.engine.portfolio.close import start_forecasting
-from streamrisk.engine.portfolio.positions_file import apply_positions_file
+from streamrisk.engine.portfolio.first_entries import migrate_ledger, open_ledger
 from streamrisk.engine.portfolio.state import PortfolioState
+from streamrisk.engine.seen_ids import SeenIds
+from streamrisk.engine.symbol_alerts import SymbolAlerts
+from streamrisk.model.books import lineage
+from streamrisk.model.events import BaseInstruction
 from streamrisk.model.limits import Limit
-from streamrisk.model.records import Stored
+from streamrisk.model.records import CauseKind, Stored
 from streamrisk.model.setup import Setup
+from streamrisk.model.symbols import looks_like_contract
+from streamrisk.model.times import DAY, NEVER
 from streamrisk.risk.portfolio.valuation import Valuation
+
+# A timestamp that is further than this beyond the open bar is taken for a mistake.
+_FURTHEST_AHEAD = 31 * DAY
+_UNLISTED = (
+    '"{}" looks like a future or an option, but has no terms, so it is valued as a share. '
+    'Give it a row in the instruments file, with the type "share" if that is what it is.'
+)
 
 
 class EngineState:
@@ -30,37 +45,25 @@ class EngineState:
     checker: LimitChecker
 
     def __init__(
-        self,
-        setup: Setup,
-        context: EngineContext,
-        stored: Stored,
-        changes: ChangeSet,
-        owns: Callable[[str], bool] | None,
-        *,
-        use_bounds: bool,
+        self, setup: Setup, stored: Stored, changes: ChangeSet, owns: Callable[[str], bool] | None, *, use_bounds: bool
     ) -> None:
         self.changes, self._owns, self._use_bounds = changes, owns, use_bounds
-        self.limits = LimitRegister(setup.settings, stored, changes)
-        self.portfolio = portfolio = PortfolioState(setup, context, stored, changes)
-        self._factors_in_file = context.reference.needs({position.symbol for position in setup.positions})
-        self._without_history = json.decode(stored.get("feed", {}).get("lacking", b"[]"), type=list[str])
-        self.add_methods_of_limits()
+        self.warnings: list[str] = []
+        self.is_deferring = False
+        self.seen = SeenIds(stored, changes)
+        self.limits = LimitRegister(stored, changes)
+        self.portfolio = portfolio = PortfolioState(setup, stored, changes)
+        self._symbol_alerts = SymbolAlerts(stored, changes)
+        self.add_methods_of_limits(setup.settings.limits if portfolio.first_start else ())
         if portfolio.first_start:
-            apply_positions_file(portfolio, self.owns)
-            valuation = start_forecasting(portfolio)
-            self.sequencer = EventSequencer(context, portfolio.prices, stored, changes)
-        else:
-            # The sequencer restores the last prices, at which a changed book is restated.
-            self.sequencer = EventSequencer(context, portfolio.prices, stored, changes)
-            for book in apply_positions_file(portfolio, self.owns):
-                detail = "its rows in the positions file changed, and replaced its positions"
-                changes.audit(self.now, "settings", detail, book=book)
-            valuation = start_forecasting(portfolio)
-        for name in sorted(self.limits.rules.keys() | self.limits.former.keys()):
-            old, new = self.limits.former.get(name), self.limits.rules.get(name)
-            if old != new and self.has_book_of(old, new):
-                changes.audit(self.now, "settings", describe_change(old, new), rule=name)
-        self.refresh(valuation, Cause("start", self.now))
+            open_ledger(portfolio, setup, self.owns)
+            start_forecasting(portfolio)
+        elif "horizons" not in stored["market"]:
+            migrate_ledger(portfolio, stored)
+        self.sequencer = EventSequencer(portfolio.context, portfolio.prices, stored, changes)
+        self.history = HistoryMerger(portfolio, self.sequencer, stored)
+        if not portfolio.first_start:
+            start_forecasting(portfolio)
 
     @property
     def now(self) -> int:
@@ -78,10 +81,11 @@ class EngineState:
         """Whether any of these rules applies to a book of this shard."""
         return any(rule and books_of(rule, self.portfolio.tree.index) for rule in rules)
 
-    def add_methods_of_limits(self) -> bool:
+    def add_methods_of_limits(self, more: Iterable[Limit] = ()) -> bool:
         """Adds each method and confidence level that a limit in force needs. Returns whether the settings changed."""
         old, settings = self.portfolio.context.risk, self.portfolio.context.settings
-        self.portfolio.use(structs.replace(settings, limits=tuple(self.limits.rules.values())).reported())
+        limits = tuple(rule for rule in (*more, *self.limits.rules.values()) if has_its_scenarios(rule, settings))
+        self.portfolio.use(structs.replace(settings, limits=limits).reported())
         return self.portfolio.context.risk != old
 
     def refresh(self, valuation: Valuation, cause: Cause) -> None:
@@ -90,22 +94,52 @@ class EngineState:
         self.rebuild_checker(valuation, cause)
 
     def rebuild_checker(self, valuation: Valuation, cause: Cause) -> None:
-        self.checker = LimitChecker(self.portfolio, self.limits, valuation, cause, use_bounds=self._use_bounds)
+        if not self.is_deferring:
+            self.checker = LimitChecker(self.portfolio, self.limits, valuation, cause, use_bounds=self._use_bounds)
+
+    @contextmanager
+    def one_change(self, kind: CauseKind, id: str | None) -> Iterator[None]:
+        """Limits are evaluated once, at the end, so that no alert comes of a state that was only passed through."""
+        was_deferring, self.is_deferring = self.is_deferring, True
+        yield
+        self.is_deferring = was_deferring
+        self.refresh(self.portfolio.valuation(), Cause(kind, self.now, None, id))
+
+    def has_limit_on(self, book: str) -> bool:
+        """Whether a limit names this book, or one that it counts in and that would go with it."""
+        named = {rule.book for rule in self.limits.rules.values()}.intersection(lineage(book))
+        others = [f"{other}/" for other in self.portfolio.positions.books if other != book]
+        return any(name == book or not any(other.startswith(f"{name}/") for other in others) for name in named)
+
+    def stamp(self, instruction: BaseInstruction, rank: int, not_before: Callable[[], int]) -> EntryStamp:
+        """Places an instruction in the ledger. Without a believable timestamp, it counts now and after `not_before`."""
+        ledger, open_close = self.portfolio.ledger, self.sequencer.open_close
+        time = instruction.time_or(NEVER)
+        if time < NEVER and (open_close == NEVER or time <= open_close + _FURTHEST_AHEAD):
+            if time <= self.portfolio.prices.close:
+                self.portfolio.forecasts.mark_outdated()
+                self.portfolio.set_late_since(min(time, self.portfolio.late_since))
+            return ledger.stamp(time, rank, min(time, open_close))
+        time = max(self.now, int(self.sequencer.clock["closed"]) + 1, not_before())
+        return ledger.stamp(time, None, min(time, open_close))
 
     def update_held_factors(self, cause: Cause) -> None:
-        """Tells the sequencer which factors are held, and raises an alert for each of them that lacks history."""
-        tree, model = self.portfolio.tree, self.portfolio.risk_model
-        layout, gaps = model.layout, model.window_shocks.gaps
+        """Tells the sequencer which factors are held, and raises an alert for each that lacks history or terms."""
+        portfolio, reference = self.portfolio, self.portfolio.context.reference
+        tree, layout, gaps = portfolio.tree, portfolio.risk_model.layout, portfolio.risk_model.window_shocks.gaps
         held = np.zeros(len(layout.symbols), bool)
         held[tree.instruments[tree.quantities != 0]] = True
         rows = np.unique(layout.needs[1, held[layout.needs[0]]]).tolist()
-        self.sequencer.quality.set_held_factors([layout.factors[row] for row in rows], self._factors_in_file, cause.at)
+        in_file = reference.needs(portfolio.files.symbols)
+        self.sequencer.follow_columns(portfolio.context)
+        self.sequencer.quality.set_held_factors([layout.factors[row] for row in rows], in_file, cause.at)
         self.sequencer.reset_timer()
-        lacking = {layout.factors[row]: gaps[row].detail for row in rows if row in gaps}
-        if list(lacking) != self._without_history:
-            for symbol in sorted(lacking.keys() ^ set(self._without_history)):
-                message = lacking.get(symbol, f'"{symbol}" has enough history, or is no longer held.')
-                state: Literal["warning", "resolved"] = "warning" if symbol in lacking else "resolved"
-                self.changes.data_alert("no-history", state, symbol, cause.at, message, cause.id)
-            self._without_history = list(lacking)
-            self.changes.write("feed", "lacking", json.encode(self._without_history))
+        if self.is_deferring:
+            return
+        self._symbol_alerts.update(
+            "no-history", {layout.factors[row]: gaps[row].detail for row in rows if row in gaps}, cause
+        )
+        unlisted = (s for s in compress(layout.symbols, held) if s not in reference.listed and looks_like_contract(s))
+        self._symbol_alerts.update(
+            "unlisted-contract", {symbol: _UNLISTED.format(symbol) for symbol in unlisted}, cause
+        )

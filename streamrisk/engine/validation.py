@@ -1,6 +1,6 @@
 """The checks that a set-up must pass before any figure is shown, and the warnings about it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 from msgspec import json
@@ -10,6 +10,7 @@ from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.model.books import matches
 from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
@@ -17,6 +18,7 @@ from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_SYMBOLS
 from streamrisk.model.times import MIN_TIME, duration, iso
 from streamrisk.risk.instruments.kind import EXPIRED
 from streamrisk.risk.instruments.option import OPTION
+from streamrisk.risk.instruments.reference_data import ReferenceData
 from streamrisk.risk.measures.estimators import fewest_scenarios
 from streamrisk.risk.portfolio.tree import nodes_of
 from streamrisk.risk.portfolio.valuation import Valuation
@@ -57,7 +59,7 @@ def too_few(risk: RiskSettings) -> tuple[str, str] | None:
 
 
 def check_start(
-    setup: Setup, context: EngineContext, stored: Stored, changes: ChangeSet, *, is_only_shard: bool
+    setup: Setup, stored: Stored, changes: ChangeSet, *, is_only_shard: bool, check_files: bool = True
 ) -> None:
     """Checks that a live engine can run on these settings and this store.
 
@@ -73,16 +75,28 @@ def check_start(
             changes.write("market", key, value.encode())
         elif market[key].decode() != value:
             raise InputError(f"The store was made with another {key}. {cure}", setup.places.get(key, ""))
-    close, calendar = int(market.get("close", MIN_TIME)), context.calendar
-    if close > MIN_TIME and close != (
-        calendar.close_on(calendar.date_of(close)) if calendar.daily else calendar.close_of(close)
-    ):
+    # The files may hold a contract whose row they have dropped, or whose terms came as an instruction.
+    rows = {symbol: json.decode(row, type=Instrument) for symbol, row in stored.get("instruments", {}).items()}
+    more = [rows[symbol] for symbol in sorted(rows.keys() - {row.symbol for row in setup.instruments})]
+    quoted = [*setup.history.symbols, *json.decode(market.get("quoted", b"[]"))]
+    context = EngineContext.of(setup, ReferenceData((*setup.instruments, *more), settings.currency, quoted))
+    if (close := int(market.get("close", MIN_TIME))) > MIN_TIME and not context.calendar.is_close(close):
         message = f"The store's last close, {iso(close)}, is no close of this [clock]. {cure}"
         raise InputError(message, setup.places.get("clock.close") or setup.places.get("clock", ""))
     check_counts(setup, context)
     # A trade may have given another shard the book that a limit names.
     books = [limit.book for limit in settings.limits] if stored and not is_only_shard else []
-    check_setup(setup, context, json.decode(market.get("symbols", b"[]")), [*stored.get("positions", ()), *books])
+    if check_files:
+        check_setup(setup, context, json.decode(market.get("symbols", b"[]")), [*stored.get("positions", ()), *books])
+
+
+def unlisted_of(symbols: Iterable[str], reference: ReferenceData) -> str | None:
+    """Why these symbols cannot be held under `strict_instruments`. Cash in the base currency needs no row."""
+    for symbol in symbols:
+        if symbol not in reference.listed and reference[symbol].type != "cash":
+            hint = did_you_mean(symbol, reference.listed) or " Add its row, or send it as an instrument."
+            return f'"{symbol}" is not a listed instrument, and strict_instruments is set.{hint}'
+    return None
 
 
 def check_counts(setup: Setup, context: EngineContext) -> None:
@@ -100,6 +114,9 @@ def check_setup(setup: Setup, context: EngineContext, known: Collection[str] = (
     factors = context.reference.needs({position.symbol for position in setup.positions})
     if excess := too_large(len(nodes), len(factors), risk, len(setup.history.symbols)):
         raise InputError(excess, places.get("risk.simulations", "") if "cells" in excess else setup.settings.positions)
+    for position in setup.positions if setup.settings.strict_instruments else ():
+        if unlisted := unlisted_of([position.symbol], context.reference):
+            raise InputError(unlisted, position.place)
     if isinstance(risk.correlation, dict):
         try:
             Correlation.of(risk.correlation)

@@ -7,17 +7,15 @@ import msgspec
 import numpy as np
 
 from streamrisk.files.cells.dates import to_date
-from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS, POSITION_COLUMNS, PRICE_COLUMNS, Vocabulary, plain
 from streamrisk.files.formats.detect import open_grids
-from streamrisk.files.grids.grid import Grid, Line
+from streamrisk.files.grids.grid import Grid
 from streamrisk.files.grids.skips import Tally
-from streamrisk.files.holdings.broker_exports import is_bare_list, is_degiro, is_statement
 from streamrisk.files.holdings.instruments import instruments_in
 from streamrisk.files.holdings.positions import holdings_in
+from streamrisk.files.kinds import table_kind
 from streamrisk.files.prices.bars import Bars, Extent, Note, read_bars
 from streamrisk.files.prices.batch import Quotes
 from streamrisk.files.prices.checks import check_history
-from streamrisk.files.prices.detect.header import PRICED, is_stamp, is_written_date
 from streamrisk.files.prices.detect.plan import Plan
 from streamrisk.files.prices.detect.series import PriceSeries
 from streamrisk.files.prices.history import merge_bars, readers_of
@@ -29,8 +27,6 @@ from streamrisk.model.times import to_datetime
 
 JsonObject = dict[str, Any]
 
-_POSITIONS = Vocabulary(POSITION_COLUMNS)
-_INSTRUMENTS = Vocabulary(INSTRUMENT_COLUMNS)
 _STYLES = {"ymd": "year first", "dmy": "day first", "mdy": "month first", "epoch": "epoch", "serial": "Excel serial"}
 
 
@@ -41,7 +37,7 @@ def inspect_files(
     tables: list[tuple[Bars, Extent]] = []
     notes: list[Note] = []
     for grids in open_grids(paths, options):
-        found = kind or ("prices" if tables or options.price_column else _kind(grids[0], options))
+        found = kind or ("prices" if tables or options.price_column else table_kind(grids[0], options))
         if found == "positions":
             return _positions(grids, options)
         if found == "instruments":
@@ -60,48 +56,6 @@ def inspect_files(
         "files": [_price_table(bars, extent) for bars, extent in tables],
         "warnings": [note.message for note in notes],
     }
-
-
-def _kind(grid: Grid, options: FileOptions) -> str:
-    if is_statement(grid) or is_degiro(grid) or options.quantity_column:
-        return "positions"
-    for index, row in enumerate(grid.head[:100]):
-        # Above a column of dates, "Ticker" starts a row of symbols, even if they look like column names.
-        if _POSITIONS.role(row.cells[0]) == "symbol" and all(is_written_date(each.cells[0]) for each in grid.head[-2:]):
-            return "prices"
-        held = {_POSITIONS.role(cell) for cell in row.cells}
-        if "symbol" in held and held & {"quantity", "value", "weight"}:
-            return "prices" if _are_trades_or_bars(row.cells, grid.head[index + 1 :]) else "positions"
-        listed = {_INSTRUMENTS.role(cell) for cell in row.cells} - {""}
-        priced = {PRICE_COLUMNS.role(cell) for cell in row.cells} & {"time", "close"}
-        if "symbol" in listed and len(listed) > 1 and not priced and not any(map(is_stamp, row.cells)):
-            return "instruments"
-    return "positions" if is_bare_list(grid) and not any(map(is_stamp, grid.head[-1].cells[:-1])) else "prices"
-
-
-def _are_trades_or_bars(names: list[str], rows: list[Line]) -> bool:
-    """Whether a table of symbols and quantities holds trades or bars, rather than positions.
-
-    Positions have a book or a weight, or else list each symbol once and have no time of day.
-    """
-
-    def cells(columns: list[int]) -> list[str]:
-        return [cell for row in rows for at in columns for cell in row.cells[at:][:1] if cell]
-
-    held = {_POSITIONS.role(name) for name in names}
-    priced = {PRICE_COLUMNS.role(name) for name in names if _POSITIONS.role(name) in ("", "price")}
-    stamps, symbols = cells(PRICE_COLUMNS.ranked(names, "time")), cells(_POSITIONS.ranked(names, "symbol")[:1])
-    if {"book", "quantity"} <= held:
-        return False
-    has_price = bool(priced & set(PRICED))
-    if has_price and priced & {"range", "bid", "adjusted"} and "value" not in held and "weight" not in held:
-        return True
-    if not stamps or held & {"book", "weight"}:
-        return False
-    moving = len(set(symbols)) < len(symbols) or any(":" in stamp or len(stamp) > 12 for stamp in stamps)
-    if "quantity" not in held:
-        return has_price or len(set(stamps)) > 1
-    return has_price and (moving or "range" in priced or bool({"volume", "size"} & set(map(plain, names))))
 
 
 def _symbols(tables: list[tuple[Bars, Extent]], options: FileOptions) -> JsonObject:

@@ -19,6 +19,25 @@ _ONE_DAY = timedelta(days=1)
 # Trading hours where no `open` is set: those of New York, counted back from the close.
 _USUAL_HOURS = 390 * MINUTE
 _LONGEST_CLOSURE_DAYS = 400
+# The calendar "weekdays" knows no holidays. To tell one from an outage, it asks the main exchange of its time zone.
+_EXCHANGE_OF_ZONE = {
+    "America/New_York": "XNYS",
+    "America/Chicago": "XNYS",
+    "America/Toronto": "XTSE",
+    "America/Sao_Paulo": "BVMF",
+    "Europe/London": "XLON",
+    "Europe/Berlin": "XETR",
+    "Europe/Paris": "XPAR",
+    "Europe/Amsterdam": "XAMS",
+    "Europe/Zurich": "XSWX",
+    "Europe/Stockholm": "XSTO",
+    "Asia/Tokyo": "XTKS",
+    "Asia/Hong_Kong": "XHKG",
+    "Asia/Shanghai": "XSHG",
+    "Asia/Singapore": "XSES",
+    "Asia/Kolkata": "XBOM",
+    "Australia/Sydney": "XASX",
+}
 
 
 @cache
@@ -75,6 +94,10 @@ class Calendar:
             return end
         return min(end, start + max(1, -((start - instant) // self.length)) * self.length)
 
+    def is_close(self, instant: int) -> bool:
+        """For daily bars, this includes the close of a day without trading."""
+        return instant == (self.close_on(self.date_of(instant)) if self.daily else self.close_of(instant))
+
     def closes_of(self, instants: IntArray) -> IntArray:
         """`close_of` for each instant, in any order."""
         order = np.argsort(instants, kind="stable")
@@ -96,6 +119,23 @@ class Calendar:
             else:
                 return count if self.daily else count + max(0, -((max(start, after) - before) // self.length) - 1)
         return count
+
+    def is_gap(self, after: int, close: int) -> bool:
+        """Whether the market traded in some bar between the close `after` and the bar that ends at `close`."""
+        exchange = _EXCHANGE_OF_ZONE.get(self.zone.key, "XNYS") if self._name == "weekdays" else ""
+        for day in self._days_from(after):
+            for start, end in self._hours(day):
+                if end >= close if self.daily else max(start, after) >= close - self.length:
+                    return False
+                if end > after and (not exchange or day in _exchange_year(exchange, day.year)):
+                    return True
+        return False
+
+    def instant_of(self, written: date | datetime) -> int:
+        """A date stands for its close, and a time without an offset is in the clock's zone."""
+        if not isinstance(written, datetime):
+            return self.close_on(written)
+        return to_nanos(written if written.tzinfo else written.replace(tzinfo=self.zone))
 
     def label(self, close: int) -> str:
         """A daily bar's date, or an intraday bar's close in UTC."""

@@ -17,6 +17,10 @@ class InputError(ValueError):
         self.key = key
 
 
+class ConflictError(InputError):
+    """An instruction's id has been used before, with other content."""
+
+
 def require(holds: bool, key: str, message: str) -> None:
     """Raises `InputError` for `key` unless `holds` is true. Write the condition so that NaN fails it."""
     if not holds:

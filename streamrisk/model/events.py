@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.books import DEFAULT_BOOK, check_book, check_name
 from streamrisk.model.errors import require
-from streamrisk.model.instruments import check_number
+from streamrisk.model.file_contents import FileKind, PriceTable
+from streamrisk.model.instruments import Instrument, Position, check_number
 from streamrisk.model.limits import Limit
-from streamrisk.model.size_limits import MAX_COMMENT, MAX_NAME, MAX_SYMBOLS
-from streamrisk.model.times import duration, to_nanos
+from streamrisk.model.size_limits import MAX_COMMENT, MAX_NAME, MAX_SYMBOLS, MAX_WINDOW
+from streamrisk.model.times import MIN_TIME, duration, to_nanos, written_time
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,13 @@ class Trade(PositionChange, frozen=True, kw_only=True, tag="trade"):
     symbol: str
     quantity: float
     price: float | None = None
+    replaces: str | None = None  # the id of the trade that this one amends
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require(self.replaces != self.id, "replaces", "names the trade itself. Give the amendment an id of its own.")
+        if self.replaces is not None:
+            check_name(self.replaces, "replaces")
         check_name(self.symbol, "symbol")
         check_number(self.quantity, "quantity")
         check_number(self.price, "price")
@@ -123,6 +128,106 @@ class Dividend(CorporateAction, frozen=True, kw_only=True, tag="dividend"):
         super().__post_init__()
         check_number(self.amount, "amount")
         require(self.amount > 0, "amount", "must be above 0.")
+
+
+class Rename(CorporateAction, frozen=True, kw_only=True, tag="rename"):
+    """From `timestamp` on, the symbol is called `to`. Its positions, terms and history go with it."""
+
+    to: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name(self.to, "to")
+        require(self.to != self.symbol, "to", "is the symbol's present name. Give the new one.")
+
+
+class WriteOff(CorporateAction, frozen=True, kw_only=True, tag="write-off"):
+    """Every position in the symbol ends at `price`, as after a bankruptcy or a takeover for cash."""
+
+    price: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number(self.price, "price")
+        require(self.price >= 0, "price", "cannot be negative. Write 0 for a total loss.")
+
+
+class DataUpdate(BaseInstruction, frozen=True, kw_only=True):
+    """A change to the book of record that every shard applies at once."""
+
+
+class CancelTrade(DataUpdate, frozen=True, kw_only=True, tag="cancel"):
+    """`trade` is the id of the trade. The cancellation may arrive first."""
+
+    trade: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name(self.trade, "trade")
+
+
+class DefineInstrument(DataUpdate, frozen=True, kw_only=True, tag="instrument"):
+    """Adds an instrument, or replaces the terms of the one with the same symbol."""
+
+    instrument: Instrument
+
+
+class OfficialCloses(DataUpdate, frozen=True, kw_only=True, tag="closes"):
+    """One symbol's closing prices, by date or by time. They fill what is missing, and with `restate` also replace."""
+
+    symbol: str
+    closes: dict[str, float]
+    restate: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name(self.symbol, "symbol")
+        require(len(self.closes) <= MAX_WINDOW, "closes", f"may hold at most {MAX_WINDOW:,} prices.")
+        for label, price in self.closes.items():
+            written_time(label, "closes")
+            check_number(price, "closes")
+
+
+class LoadFiles(DataUpdate, frozen=True, kw_only=True, tag="files"):
+    """The contents of files, applied together. A part that is None or empty is left as it is.
+
+    `digests` identifies each part that is from a file which the settings name. The engine ignores such a part if it
+    has had it before, unless a newer one has replaced it since and `force` is set.
+    """
+
+    instruments: tuple[Instrument, ...] | None = None
+    history: tuple[PriceTable, ...] = ()
+    through: int | None = None  # every bar up to this close is over, whether or not a tick has shown it
+    positions: tuple[Position, ...] | None = None
+    as_of: int | None = None  # if given, `positions` is the whole firm at this time
+    limits: tuple[Limit, ...] | None = None
+    digests: dict[FileKind, str] = {}
+    force: bool = False
+    restate: bool = False
+    by_hand: bool = False  # whether it is from `streamrisk load`, and not from a start
+    is_partial: bool = False  # whether the books that `positions` leaves out stay as they are
+    confirmed: bool = False  # whether `positions` may leave out most of the firm
+    unconfirmed: str = ""  # set by the sender if it does, where no single shard can tell; or else any warning
+    is_first: bool = False  # whether these are the files that a cluster first started from
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for key in ("through", "as_of"):
+            require(abs(getattr(self, key) or 0) < -MIN_TIME, key, "is not a time.")
+
+
+class FilesPart(DataUpdate, frozen=True, kw_only=True, tag="files-part"):
+    """A piece of a `LoadFiles` in MessagePack, small enough for a Kafka message. `whole` is the digest of all of it."""
+
+    whole: str
+    number: int
+    count: int
+    data: bytes
+    is_first: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.number < self.count, "number", "must be from 0 to below count.")
 
 
 class Decision(BaseInstruction, frozen=True, kw_only=True):
@@ -189,6 +294,21 @@ class FeedEnded(Struct, frozen=True):
 
 
 Instruction = (
-    Trade | PositionSnapshot | Split | Dividend | SetLimit | RemoveLimit | RaiseLimit | Acknowledge | CommentOutcome
+    Trade
+    | PositionSnapshot
+    | CancelTrade
+    | Split
+    | Dividend
+    | Rename
+    | WriteOff
+    | DefineInstrument
+    | OfficialCloses
+    | LoadFiles
+    | FilesPart
+    | SetLimit
+    | RemoveLimit
+    | RaiseLimit
+    | Acknowledge
+    | CommentOutcome
 )
 Event = Ticks | Instruction | FeedIdled | FeedEnded

@@ -32,7 +32,7 @@ def check_number(number: float | None, key: str) -> None:
     require(number is None or abs(number) <= MAX_MAGNITUDE, key, f"must be a finite number up to {MAX_MAGNITUDE:g}.")
 
 
-class Instrument(Struct, frozen=True, kw_only=True):
+class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """One row of the instruments file. Rates, coupons and volatilities are yearly decimals: 0.05 is 5%.
 
     The fields that are specific to a type are checked by its `InstrumentKind`.

@@ -87,9 +87,9 @@ class Receiver(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             require(self.states != ("resolved",), "states", 'would never fire. Add "breach" or "warning".')
 
     def wants(self, alert: Alert) -> bool:
-        """A data alert belongs to no book, so the `books` filter does not apply to it."""
-        return (
-            alert.__struct_config__.tag in self.kinds
-            and alert.state in self.states
-            and (isinstance(alert, DataAlert) or any(matches(alert.book, pattern) for pattern in self.books))
-        )
+        """An alert without a book passes `books`. An unjudged limit also goes wherever its breach would."""
+        kinds, states = {alert.__struct_config__.tag}, {alert.state}
+        if isinstance(alert, DataAlert) and alert.pages_as_breach:
+            kinds, states = {*kinds, "limit"}, {*states, "breach"} if alert.state == "warning" else states
+        is_for_book = alert.book is None or any(matches(alert.book, pattern) for pattern in self.books)
+        return not kinds.isdisjoint(self.kinds) and not states.isdisjoint(self.states) and is_for_book

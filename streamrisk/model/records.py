@@ -7,8 +7,11 @@ from msgspec import Struct
 from streamrisk.model.limits import Measure, Unit
 
 Zone = Literal["green", "amber", "red"]
-CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit"]
-DataProblem = Literal["jump", "stale", "missing-bars", "no-history"]
+CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit", "data"]
+# A lasting problem is resolved by a later alert. An incident is over when it is reported.
+LastingProblem = Literal["jump", "stale", "no-history", "limit-unjudged", "unlisted-contract"]
+Incident = Literal["missing-bars", "conflict", "rejected", "reconciliation", "positions-unconfirmed", "close-mismatch"]
+DataProblem = Literal[LastingProblem, Incident]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]
 
 
@@ -29,7 +32,7 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     method: str | None
     measure: Measure
     confidence: float | None
-    value: float | None  # None when the limit was removed while it had no figure
+    value: float | None  # None if the limit was removed, or is on a share of a value that is not above zero
     limit: float
     timestamp: str
     symbol: str | None
@@ -41,10 +44,11 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     unit: Unit = "money"
     scenario: str | None = None
     contributors: tuple[Contributor, ...] = ()  # filled in for a breach only
+    partial: bool = False  # whether `value` leaves out positions that cannot be valued
 
 
 class DataAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="data"):
-    """Something is wrong with the feed. "missing-bars" reports a gap that has ended, so it is never resolved."""
+    """Something is wrong with the feed or the book of record."""
 
     event: Literal["alert"] = "alert"
     id: str
@@ -53,6 +57,13 @@ class DataAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="data")
     symbol: str | None
     timestamp: str
     message: str
+    book: str | None = None  # this and the next name the limit of a "limit-unjudged" alert
+    rule: str | None = None
+
+    @property
+    def pages_as_breach(self) -> bool:
+        """A limit that cannot be judged may be in breach."""
+        return self.problem == "limit-unjudged"
 
 
 class BacktestAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="backtest"):
@@ -71,6 +82,7 @@ class BacktestAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="ba
     exceptions: int
     observations: int
     message: str
+    revision: int = 0  # of the outcome that it reports
 
 
 class Outcome(Struct, frozen=True, kw_only=True):
@@ -94,6 +106,8 @@ class Outcome(Struct, frozen=True, kw_only=True):
     backfilled: bool = False
     causes: tuple[Contributor, ...] = ()  # for an exception, the positions that lost most, with their P&L
     unavailable: str | None = None
+    revision: int = 0  # counts the restatements of this book's P&L on this date
+    superseded: bool = False  # whether a later revision exists. It is worked out when the log is read
 
 
 class AuditEntry(Struct, frozen=True, kw_only=True):

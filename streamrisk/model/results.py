@@ -80,6 +80,29 @@ class LimitStatus(Struct, frozen=True, kw_only=True):
     raised_until: str | None = None
     stale: bool = False
     unavailable: Unavailable | None = None
+    unjudged: bool = False  # whether the figure is unknown, so that `state` may understate it
+    partial_value: float | None = None  # of an unjudged limit: the figure of the positions that can be valued
+
+
+class PositionRow(Struct, frozen=True):
+    """What a book holds itself. Cash is under its currency's code."""
+
+    book: str
+    symbol: str
+    quantity: float
+
+
+class TradeRow(Struct, frozen=True, kw_only=True):
+    """A trade as it was sent. Without a timestamp of its own, it has the monitor's clock."""
+
+    id: str
+    timestamp: str
+    book: str
+    symbol: str
+    quantity: float
+    price: float | None
+    replaces: str | None
+    status: Literal["live", "amended", "cancelled"]
 
 
 class Contribution(Struct, frozen=True, kw_only=True):

@@ -11,6 +11,7 @@ from streamrisk.model.limits import Limit, Stress
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.times import written_time
 
 
 class BacktestSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -27,7 +28,9 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """File paths have already been resolved by the code that read the settings file."""
 
     positions: str = ""
+    positions_as_of: str = ""  # "close", or a time: the positions file is then the whole firm at that time
     instruments: str = ""
+    strict_instruments: bool = False  # whether every symbol that is held needs a row in the instruments file
     history: tuple[str, ...] = ()
     data_dir: str = ".streamrisk"
     currency: str = "USD"
@@ -48,6 +51,8 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         code = self.currency
         require(code.isalnum() and code.isupper() and code != "GBX", "currency", 'must be a code like "USD" or "GBP".')
         require(self.capital is None or 0 < self.capital <= MAX_MAGNITUDE, "capital", "must be above 0.")
+        if self.positions_as_of not in ("", "close"):
+            written_time(self.positions_as_of, "positions_as_of")
         names = [scenario.name for scenario in self.stress]
         require(len(set(names)) == len(names), "stress", "has two entries of one name. Rename one.")
         named = [limit.name for limit in self.limits if limit.name]

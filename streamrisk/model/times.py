@@ -1,7 +1,7 @@
 """Instants and durations. Inside the package an instant is nanoseconds since 1970, UTC."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 from streamrisk.model.errors import InputError
 
@@ -39,3 +39,16 @@ def duration(text: str, key: str = "duration") -> int:
             f'{key} "{text}" is not a duration. Write it like "500ms", "5s", "15m", "1h" or "1d".', key=key
         )
     return round(float(match[1]) * _UNITS[match[2]])
+
+
+def written_time(text: str, key: str) -> date | datetime:
+    """Reads an ISO 8601 date, or a time with or without an offset."""
+    try:
+        found = date.fromisoformat(text) if len(text) <= len("2024-06-13") else datetime.fromisoformat(text)
+    except ValueError:
+        found = None
+    if found is None or not 1900 <= found.year < 2100:
+        raise InputError(
+            f'{key} "{text[:40]}" is not a date or a time. Write it like 2024-06-13 or 2024-06-13T16:00:00.', key=key
+        )
+    return found

@@ -11,7 +11,7 @@ from apprise import Apprise, AppriseAsset, NotifyFormat, NotifyType
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.settings import Settings
 from streamrisk.notify.channel import Channel, DeliveryError
-from streamrisk.notify.wording import Notice, details, headline
+from streamrisk.notify.wording import Notice, details, headline, is_urgent
 
 _TYPES = {"breach": NotifyType.FAILURE, "warning": NotifyType.WARNING, "resolved": NotifyType.SUCCESS}
 
@@ -48,10 +48,12 @@ class ChatChannel(Channel):
         attempt.set_running_or_notify_cancel()
         title, body = headline(notice, self._currency), details(notice, self._currency)
 
+        kind = _TYPES["breach" if is_urgent(notice) else notice.state]
+
         def notify() -> None:
             accepted = False
             try:
-                accepted = bool(self._service.notify(body, title, _TYPES[notice.state], NotifyFormat.TEXT))
+                accepted = bool(self._service.notify(body, title, kind, NotifyFormat.TEXT))
             finally:
                 attempt.set_result(accepted)
 

@@ -1,10 +1,12 @@
 """An alert's identity in Alertmanager: labels that never change, and annotations that carry the numbers."""
 
+from typing import get_args
+
 import msgspec
 
-from streamrisk.model.records import BacktestAlert, DataAlert, LimitAlert
+from streamrisk.model.records import BacktestAlert, DataAlert, LastingProblem, LimitAlert
 from streamrisk.model.results import ZoneRow
-from streamrisk.notify.wording import Notice, TrialAlert, details, headline
+from streamrisk.notify.wording import Notice, TrialAlert, details, headline, is_urgent
 
 
 def subject(notice: Notice) -> str | None:
@@ -15,7 +17,9 @@ def subject(notice: Notice) -> str | None:
     match notice:
         case LimitAlert():
             parts: list[object] = ["limit", notice.book, notice.rule]
-        case DataAlert() if notice.problem != "missing-bars":
+        case DataAlert(problem="limit-unjudged"):
+            parts = ["unjudged", notice.book, notice.rule]
+        case DataAlert() if notice.problem in get_args(LastingProblem):
             parts = ["data", notice.problem, notice.symbol]
         case BacktestAlert(problem="zone"):
             return zone_subject(notice)
@@ -34,6 +38,8 @@ def labels(notice: Notice) -> dict[str, str]:
         case LimitAlert():
             name = "RiskLimitBreach" if notice.state == "breach" else "RiskLimitWarning"
             fields = ["book", "rule", "measure", "method", "confidence", "scenario"]
+        case DataAlert(problem="limit-unjudged"):
+            name, fields = "RiskLimitUnjudged", ["problem", "book", "rule"]
         case DataAlert():
             name, fields = "MarketDataProblem", ["problem", "symbol"]
         case BacktestAlert(problem="zone"):
@@ -46,7 +52,7 @@ def labels(notice: Notice) -> dict[str, str]:
         "alertname": name,
         "service": "streamrisk",
         "kind": str(notice.__struct_config__.tag),
-        "severity": "critical" if notice.state == "breach" else "warning",
+        "severity": "critical" if is_urgent(notice) else "warning",
         "alert_id": notice.id,
         **_texts(notice, fields),
     }

@@ -28,7 +28,14 @@ _CAUSES = {
     "close": "the bar's close",
     "start": "the monitor's start",
     "limit": "a change of the limit",
+    "data": "a change of the files, the instruments or the closes",
 }
+
+
+def is_urgent(notice: Notice) -> bool:
+    """Whether it is a breach, or pages as one."""
+    is_unjudged = isinstance(notice, DataAlert) and notice.pages_as_breach
+    return notice.state == "breach" or (is_unjudged and notice.state == "warning")
 
 
 def headline(notice: Notice, currency: str) -> str:
@@ -37,6 +44,8 @@ def headline(notice: Notice, currency: str) -> str:
         case LimitAlert():
             value, limit = (_amount(figure, notice, currency) for figure in (notice.value, notice.limit))
             return f"{notice.state.upper()} {notice.book}: {_measure(notice)} {value}, limit {limit}"
+        case DataAlert(problem="limit-unjudged"):
+            return f"{'UNJUDGED' if notice.state == 'warning' else 'RESOLVED'} {notice.book}: limit {notice.rule}"
         case DataAlert():
             return f"{notice.state.upper()} market data: {notice.problem} {notice.symbol or ''}".rstrip()
         case BacktestAlert():
@@ -55,6 +64,10 @@ def details(notice: Notice, currency: str) -> str:
     cause += f" in {notice.symbol}" if notice.symbol else ""
     cause += f" at {notice.price:.10g}" if notice.price is not None else ""
     lines = [f"Caused by {cause}. The state before was {notice.previous}."]
+    if notice.partial:
+        lines.append("The figure is partial: it leaves out positions that cannot be valued.")
+    if notice.value is None and notice.state == "breach":
+        lines.append("The book has risk, and its value is not above zero.")
     if notice.contributors:
         parts = ", ".join(f"{contributor.symbol} {_money(contributor.amount)}" for contributor in notice.contributors)
         lines.append(f"Top contributors ({currency}): {parts}.")

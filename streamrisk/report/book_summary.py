@@ -1,8 +1,9 @@
 """One-line summaries of books, and their order of urgency. The terminal and the live page share them."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct
 
@@ -11,19 +12,22 @@ from streamrisk.model.limits import MEASURE_NAMES
 from streamrisk.model.records import Alert, BacktestAlert, LimitAlert, Zone
 from streamrisk.model.results import LimitStatus, Snapshot
 
-State = Literal["breach", "warning", "unknown", "ok"]
+State = Literal["breach", "unjudged", "warning", "unknown", "ok"]
 
-_RANKS = {"breach": 0, "warning": 1, "unknown": 2, "ok": 3}
+_RANKS = {state: rank for rank, state in enumerate(get_args(State))}
 
 
-def state_of(limit: LimitStatus) -> State:
-    """The state to display. A limit that cannot be evaluated is "unknown" rather than "ok"."""
-    return "unknown" if limit.state == "ok" and limit.value is None else limit.state
+def shown_state(limit: LimitStatus) -> State:
+    """A limit that has lost its figure may be in breach, so it is more urgent than a warning."""
+    return "unjudged" if limit.unjudged and limit.state != "breach" else limit.state
 
 
 def limit_urgency(limit: LimitStatus) -> tuple[int, bool, float]:
     """A sort key, worst first: by state, then those that nobody has acknowledged, then by utilisation."""
-    return _RANKS[state_of(limit)], limit.acknowledged, -(limit.utilisation or 0.0)
+    figure = limit.partial_value if limit.unjudged else limit.value
+    if figure is None:
+        figure = math.inf if limit.state == "breach" else 0.0
+    return _RANKS[shown_state(limit)], limit.acknowledged, -figure / limit.limit
 
 
 def limit_name(limit: LimitStatus | LimitAlert) -> str:
@@ -82,7 +86,7 @@ def standings(snapshots: Sequence[Snapshot]) -> list[BookSummary]:
         worst = {limit.book: limit for limit in sorted(snapshot.limits, key=limit_urgency, reverse=True)}
         for book in snapshot.books:
             row, zone, limit = risk.get(book.book), zones.get(book.book), worst.get(book.book)
-            state = state_of(limit) if limit else "ok"
+            state = shown_state(limit) if limit else "ok"
             found.append(
                 BookSummary(
                     book=book.book,

@@ -6,7 +6,7 @@ from decimal import ROUND_UP, Context
 from rich.table import Table
 
 from streamrisk.model import results as r
-from streamrisk.report.book_summary import limit_name, state_of
+from streamrisk.report.book_summary import limit_name, shown_state
 from streamrisk.report.tables import level, money, number, percent, table
 
 
@@ -104,7 +104,7 @@ def change_table(rows: Sequence[r.VarChange], currency: str) -> Table:
 def limits_table(limits: Sequence[r.LimitStatus]) -> Table:
     cells = (
         [
-            *(row.book, limit_name(row), state_of(row), _in_unit(row.value, row), _in_unit(row.limit, row)),
+            *(row.book, limit_name(row), shown_state(row), _in_unit(row.value, row), _in_unit(row.limit, row)),
             *(percent(row.utilisation, 1), row.unavailable.detail if row.unavailable else ""),
         ]
         for row in limits

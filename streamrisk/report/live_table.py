@@ -14,7 +14,13 @@ from streamrisk.report.book_summary import BookSummary, headline, is_main, limit
 _BAR = 10
 _RAISED = ("breach", "warning")
 _ALERT_LINES = 6
-_STYLES = {"breach": "bold white on red", "warning": "bold yellow", "unknown": "bold magenta", "resolved": "green"}
+_STYLES = {
+    "breach": "bold white on red",
+    "warning": "bold yellow",
+    "unjudged": "bold magenta",
+    "unknown": "bold magenta",
+    "resolved": "green",
+}
 _ZONES = {"green": "green", "amber": "yellow", "red": "bold red"}
 
 
@@ -31,7 +37,7 @@ def alert_line(alert: Alert) -> Text:
         word: str = alert.state
         cause = f"{alert.cause} {alert.symbol}" if alert.symbol else alert.cause
         figures = f"{_amount(alert.value, alert.unit)} against {_amount(alert.limit, alert.unit)}"
-        text = f"{alert.book}: {limit_name(alert)} {figures} ({cause})"
+        text = f"{alert.book}: {limit_name(alert)} {figures} ({cause}{', partial' * alert.partial})"
     else:
         word, text = "resolved" if alert.state == "resolved" else alert.problem, alert.message
     return Text.assemble((_time(alert.timestamp), "dim"), " ", (word.upper(), _STYLES[alert.state]), " ", text)

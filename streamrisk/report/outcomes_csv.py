@@ -9,7 +9,17 @@ from streamrisk.model.records import Outcome
 from streamrisk.model.series import Series, is_exception
 
 _COLUMNS = ("date", "book", "method", "confidence", "var", "es", "pnl", "exception")
-_LOG_COLUMNS = (*_COLUMNS, "actual_pnl", "actual_exception", "horizon", "zone", "backfilled", "unavailable")
+_LOG_COLUMNS = (
+    *_COLUMNS,
+    "actual_pnl",
+    "actual_exception",
+    "horizon",
+    "zone",
+    "backfilled",
+    "unavailable",
+    "revision",
+    "superseded",
+)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 CsvCell = str | float | bool | None

@@ -8,13 +8,22 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
+from msgspec import structs
+
+from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
+from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction
+from streamrisk.model.loads import LoadReport, LoadRequest
 from streamrisk.model.results import Snapshot, ZoneRow
 from streamrisk.model.setup import Setup
+from streamrisk.model.times import MIN_TIME, duration
 from streamrisk.service.health import HealthTracker, Signal
+from streamrisk.service.requests import in_order, needs_rehearsal, rehearse, report_of
+from streamrisk.service.shard.replica import load_engines
 from streamrisk.service.shard.shard import Shard
+from streamrisk.service.shard.wall_clock import without_future_closes
 from streamrisk.store.client import StoreClient, StoreRefusedError, StoreUnreachableError, weaknesses
 from streamrisk.store.logs import StoredOutbox, log_length, parse_cursor, read_log
 from streamrisk.store.meta import initialise_store
@@ -50,10 +59,6 @@ def receipt(decoded: DecodedTicks, *, duplicate: bool) -> Receipt:
         return Receipt(0, 0, duplicate=True)
     errors = tuple(f"{letter.detail} In: {letter.payload[:200]}" for _, letter in decoded.letters[:_ERRORS_IN_RECEIPT])
     return Receipt(len(decoded.ticks), len(decoded.letters), errors=errors)
-
-
-def refusal(instruction: Instruction, reason: str, *, alone: bool) -> InputError:
-    return InputError(reason, "" if alone else f'id "{instruction.id}"')
 
 
 def first_cause(failure: Exception) -> Exception:
@@ -114,10 +119,37 @@ class BaseBackend(ABC):
 
     async def post_instructions(self, instructions: Sequence[Instruction]) -> None:
         await self._started()
-        if instructions:
-            await self._instruct(
-                [localised(instruction, message_zone(self.setup.settings)) for instruction in instructions]
-            )
+        request = self._localised(instructions)
+        if is_rehearsed := needs_rehearsal(request):
+            request = await asyncio.to_thread(rehearse, await self._private_engines(), request)
+        if request:
+            await self._instruct(request, is_rehearsed=is_rehearsed)
+
+    async def load(self, request: LoadRequest) -> LoadReport:
+        await self._started()
+        engines, files = await self._private_engines(), request.files
+        if files and max(files.through or 0, files.as_of or 0) > time.time_ns() + duration(
+            self.setup.settings.feed.max_skew
+        ):
+            raise InputError("The files are from a time that is still ahead. Check their dates, and positions_as_of.")
+        if files and request.as_of_last_close:
+            last_close = max(engine.state.portfolio.prices.close for engine in engines)
+            as_of = max(last_close, MIN_TIME if files.as_of is None else files.as_of)
+            files = structs.replace(files, as_of=as_of if as_of > MIN_TIME else None)
+        instructions = self._localised(in_order(files, request.instructions))
+        checked, report = await asyncio.to_thread(report_of, engines, instructions)
+        if checked and not request.dry_run:
+            await self._instruct(checked, is_rehearsed=True)
+        return report
+
+    def _localised(self, instructions: Sequence[Instruction]) -> list[Instruction]:
+        zone, calendar = message_zone(self.setup.settings), Calendar(self.setup.settings.clock)
+        return [without_future_closes(localised(each, zone), calendar, logger.warning) for each in instructions]
+
+    async def _private_engines(self) -> list[Engine]:
+        with as_not_ready():
+            async with self._analysing:
+                return await load_engines(self.setup, self._store_client)
 
     @abstractmethod
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
@@ -130,7 +162,8 @@ class BaseBackend(ABC):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt: ...
 
     @abstractmethod
-    async def _instruct(self, instructions: Sequence[Instruction]) -> None: ...
+    async def _instruct(self, instructions: Sequence[Instruction], *, is_rehearsed: bool) -> None:
+        """Checks the instructions, unless they have been rehearsed, and returns once they are durable."""
 
     @abstractmethod
     async def _work(self, accept_gap: bool) -> None: ...

@@ -1,4 +1,4 @@
-"""Sending ticks to a monitor, over Kafka or HTTP, at a chosen speed."""
+"""Sends to a running monitor: ticks over Kafka or HTTP at a chosen speed, and the contents of files."""
 
 import asyncio
 import os
@@ -7,14 +7,17 @@ import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from io import BytesIO
 
 import aiohttp
+import msgspec
 import numpy as np
 from yarl import URL
 
 from streamrisk.model.connections import KafkaSettings, ServerSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Ticks
+from streamrisk.model.loads import LoadReport, LoadRequest
 from streamrisk.model.times import SECOND
 from streamrisk.stream.admin import FAILURES, describe, ensure_topics
 from streamrisk.stream.producer import open_producer
@@ -69,17 +72,34 @@ def local_address(server: ServerSettings) -> str:
 
 @asynccontextmanager
 async def to_http(address: str, server: ServerSettings) -> AsyncIterator[Send]:
-    """Each request has an idempotency key, and is retried while the monitor is unreachable or not ready."""
+    async with _connected(address, server) as poster:
+        yield poster.send
+
+
+async def post_load(address: str, server: ServerSettings, request: LoadRequest) -> LoadReport:
+    async with _connected(address, server) as poster:
+        status, answer = await poster.post("load", msgspec.json.encode(request))
+    try:
+        if status == 200:
+            return msgspec.json.decode(answer, type=LoadReport)
+        error = msgspec.json.decode(answer, type=dict[str, str])["error"]
+    except (msgspec.DecodeError, KeyError):
+        error = f"{address} answered {status}: {answer[:500]}"
+    raise InputError(f"Nothing was loaded. {error}")
+
+
+@asynccontextmanager
+async def _connected(address: str, server: ServerSettings) -> AsyncIterator["_Poster"]:
     url = None
     with suppress(ValueError):
-        url = URL(address.rstrip("/").removesuffix("/api/v1/ticks") + "/api/v1/ticks")
+        url = URL(address.rstrip("/").removesuffix("/api/v1/ticks") + "/api/v1")
     if url is None or url.scheme not in ("http", "https") or not url.host or url.user:
         raise InputError('--url must look like "http://127.0.0.1:9610".')
     headers = {"Content-Type": "application/json"}
     if token := os.environ.get(server.token_env, "").strip():
         headers["Authorization"] = f"Bearer {token}"
     async with aiohttp.ClientSession(headers=headers, timeout=aiohttp.ClientTimeout(_RETRY_FOR)) as session:
-        yield _Poster(session, url).send
+        yield _Poster(session, url)
 
 
 class _Poster:
@@ -89,22 +109,25 @@ class _Poster:
         self._retry_for = _FIRST_CONTACT_WITHIN
 
     async def send(self, ticks: Ticks) -> None:
-        body, key = b"[%b]" % b",".join(encode_ticks(ticks)), {"Idempotency-Key": uuid.uuid4().hex}
-        began = time.monotonic()
+        status, answer = await self.post("ticks", b"[%b]" % b",".join(encode_ticks(ticks)))
+        if status == 413 and len(ticks) > 1:
+            await self.send(ticks[: len(ticks) // 2])
+            await self.send(ticks[len(ticks) // 2 :])
+        elif not 200 <= status < 300:
+            raise InputError(f"{self._url / 'ticks'} answered {status}: {answer[:500]}")
+
+    async def post(self, route: str, body: bytes) -> tuple[int, str]:
+        """The request has an idempotency key, and is retried while the monitor is unreachable or not ready."""
+        url, key, began = self._url / route, {"Idempotency-Key": uuid.uuid4().hex}, time.monotonic()
         while True:
             try:
-                async with self._session.post(self._url, data=body, headers=key, allow_redirects=False) as response:
-                    self._retry_for, answer = _RETRY_FOR, (await response.text(errors="replace"))[:500]
-                if response.status == 413 and len(ticks) > 1:
-                    await self.send(ticks[: len(ticks) // 2])
-                    return await self.send(ticks[len(ticks) // 2 :])
-                if 200 <= response.status < 300:
-                    return None
-                problem = f"{self._url} answered {response.status}: {answer}"
+                async with self._session.post(url, data=BytesIO(body), headers=key, allow_redirects=False) as response:
+                    self._retry_for, answer = _RETRY_FOR, await response.text(errors="replace")
                 if response.status < 500:
-                    raise InputError(problem)
+                    return response.status, answer
+                problem = f"{url} answered {response.status}: {answer[:500]}"
             except (aiohttp.ClientError, TimeoutError) as error:
-                problem = f"No monitor answers at {self._url.origin()} ({error}). Start `streamrisk run`, or set --url."
+                problem = f"No monitor answers at {url.origin()} ({error}). Start `streamrisk run`, or set --url."
             if time.monotonic() - began > self._retry_for:
                 raise InputError(problem)
             await asyncio.sleep(0.5)

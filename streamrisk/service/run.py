@@ -18,6 +18,7 @@ from streamrisk.model.setup import Setup
 from streamrisk.notify.dispatch import check
 from streamrisk.service.backend import BaseBackend, first_cause
 from streamrisk.service.console import logging_to_stderr, show
+from streamrisk.service.shard.wall_clock import with_closed_bars
 from streamrisk.service.sources.registry import sources_of
 from streamrisk.service.standalone import StandaloneBackend
 from streamrisk.store.client import StoreClient
@@ -48,7 +49,7 @@ def run_monitor(
     deadline = _Deadline()
     with logging_to_stderr(verbose=verbose):
         try:
-            asyncio.run(_run(setup, script, banner, accept_gap, deadline))
+            asyncio.run(_run(with_closed_bars(setup, logger.warning), script, banner, accept_gap, deadline))
         finally:
             deadline.cancel()
 
@@ -56,6 +57,7 @@ def run_monitor(
 @asynccontextmanager
 async def open_monitor(setup: Setup) -> AsyncIterator[StandaloneBackend]:
     """Runs a standalone monitor in the caller's event loop, and yields it once it is ready at its `address`."""
+    setup = with_closed_bars(setup, logger.warning)
     async with _serving(setup, lambda store_client: StandaloneBackend(setup, store_client), "") as backend:
         work = asyncio.create_task(_work(backend, accept_gap=False))
         ready = asyncio.create_task(backend.ready())

@@ -11,12 +11,13 @@ from typing import TypeVar
 
 from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
-from streamrisk.model.errors import InputError
+from streamrisk.model.errors import ConflictError, InputError
 from streamrisk.model.events import Event, Instruction, Ticks
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
-from streamrisk.service.backend import RETRY_AFTER, BaseBackend, receipt, refusal
+from streamrisk.service.backend import RETRY_AFTER, BaseBackend, receipt
+from streamrisk.service.requests import check_ids, located, size_refusal
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
 from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.commit import FencedError
@@ -37,6 +38,7 @@ class _Request:
     letters: Sequence[DeadLetter] = ()
     key: str | None = None
     instructions: Sequence[Instruction] = ()  # if one would be rejected, none is applied
+    is_rehearsed: bool = False
     arrived: float = field(default_factory=time.time)
     done: asyncio.Future[bool] = field(default_factory=asyncio.Future)
 
@@ -80,8 +82,8 @@ class StandaloneBackend(BaseBackend):
         applied = await self._ask(_Request([decoded.ticks], [letter for _, letter in decoded.letters], idempotency_key))
         return receipt(decoded, duplicate=not applied)
 
-    async def _instruct(self, instructions: Sequence[Instruction]) -> None:
-        await self._ask(_Request(instructions=instructions))
+    async def _instruct(self, instructions: Sequence[Instruction], *, is_rehearsed: bool) -> None:
+        await self._ask(_Request(instructions=instructions, is_rehearsed=is_rehearsed))
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
         await self._started()
@@ -186,14 +188,30 @@ class StandaloneBackend(BaseBackend):
         for request in requests:
             if request.key in known:
                 outcomes.append(False)
-            elif refused := next(((each, why) for each in request.instructions if (why := engine.refusal(each))), None):
-                outcomes.append(refusal(*refused, alone=len(request.instructions) == 1))
+            elif not request.is_rehearsed and (refusal := _refusal(engine, request.instructions)):
+                outcomes.append(refusal)
             else:
                 if request.key:
                     known.add(request.key)
                 if request.letters:
                     engine.set_aside(request.letters)
-                for event in (*request.events, *request.instructions):
+                for event in request.events:
                     self._shard.apply(engine, event)
+                for instruction in request.instructions:
+                    if request.is_rehearsed and engine.refusal(instruction):
+                        # The state has changed since the rehearsal. This drops the engine, and so undoes the request.
+                        raise FencedError
+                    self._shard.apply(engine, instruction)
                 outcomes.append(True)
         return outcomes
+
+
+def _refusal(engine: Engine, request: Sequence[Instruction]) -> InputError | None:
+    for instruction in request:
+        if refusal := engine.refusal(instruction):
+            return located(refusal, instruction, request)
+    try:
+        check_ids(request)
+    except ConflictError as conflict:
+        return conflict
+    return size_refusal(engine, request)

@@ -15,7 +15,7 @@ from streamrisk.model.settings import Settings
 from streamrisk.store.client import RedisCommand, StoreClient, StoreUnreachableError
 from streamrisk.store.keys import FORMAT, LOGS
 from streamrisk.store.logs import read_log
-from streamrisk.store.meta import RESTORING, check_format, open_readonly, open_store
+from streamrisk.store.meta import RESTORING, check_format, open_readonly, open_store, read_meta
 
 Kind = Literal["hash", "set", "zset", "stream"]
 Items = list[tuple[bytes, bytes]]
@@ -62,7 +62,7 @@ async def export_store(settings: Settings, path: Path) -> int:
     async with open_readonly(settings) as client:
         try:
             with gzip.open(unfinished, "wb", compresslevel=3) as file:
-                file.write(msgspec.json.encode(_Header(FORMAT)) + b"\n")
+                file.write(msgspec.json.encode(_Header(int((await read_meta(client))["format"]))) + b"\n")
                 async for entry in _entries(client):
                     file.write(msgspec.json.encode(entry) + b"\n")
                     keys.add(entry.key)

@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-FORMAT = 1
+FORMAT = 2
+# The engine converts a shard of an older format when it loads it, and commits the result like any other change.
+READABLE_FORMATS = (1, FORMAT)
 
 DEAD_LETTERS = "dead-letters"
 LOGS = ("alerts", "outcomes", "audit", DEAD_LETTERS)

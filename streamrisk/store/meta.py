@@ -8,7 +8,7 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
 from streamrisk.store.client import StoreClient, StoreUnreachableError, connect
 from streamrisk.store.embedded import embedded, has_store
-from streamrisk.store.keys import FORMAT
+from streamrisk.store.keys import FORMAT, READABLE_FORMATS
 from streamrisk.store.logs import log_length
 
 RESTORING = "restoring"
@@ -46,9 +46,9 @@ async def open_readonly(settings: Settings) -> AsyncIterator[StoreClient]:
 
 
 def check_format(stated: str, subject: str) -> None:
-    if stated != str(FORMAT):
+    if stated not in map(str, READABLE_FORMATS):
         raise InputError(
-            f"{subject} has format {stated[:20]}, and this streamrisk knows only format {FORMAT}. "
+            f"{subject} has format {stated[:20]}, and this streamrisk knows only formats up to {FORMAT}. "
             "It was left untouched. Upgrade streamrisk."
         )
 
@@ -64,7 +64,7 @@ async def read_meta(client: StoreClient) -> dict[str, str]:
 
 
 async def initialise_store(client: StoreClient, settings: Settings, *, accept_gap: bool = False) -> None:
-    """Creates the store if it is new. If it does not match `settings`, raises `InputError` and writes nothing."""
+    """Creates or upgrades the store. If it does not match `settings`, raises `InputError` and writes nothing."""
     kafka, key = settings.kafka, client.keys.meta
     wanted = {"format": str(FORMAT), "shards": str(kafka.shards if kafka else 1)}
     if kafka:
@@ -75,6 +75,10 @@ async def initialise_store(client: StoreClient, settings: Settings, *, accept_ga
         await client.together([("HSETNX", key, name, value) for name, value in wanted.items()])
         meta = await read_meta(client)
     _check(client, meta, wanted, accept_gap)
+    if meta["format"] != wanted["format"]:
+        # This fences every owner of the older release, which then refuses the new format and stops.
+        fences = [("HDEL", client.keys.head(shard), "epoch") for shard in range(int(meta["shards"]))]
+        await client.together([("HSET", key, "format", FORMAT), *fences])
     if accept_gap:
         await client.together([("HDEL", key, "gap"), *(("HSET", key, name, value) for name, value in wanted.items())])
     if settings.receivers:

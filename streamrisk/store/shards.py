@@ -87,6 +87,10 @@ class ShardStore:
         pairs = zip(names, sections, strict=True)
         return int(number or 0), {name: {k.decode(): v for k, v in fields.items()} for name, fields in pairs if fields}
 
+    async def fields(self, section: str, names: Sequence[str]) -> list[bytes | None]:
+        """These fields of one section of the state, as of the last commit."""
+        return list(await self._client.call("HMGET", self._keys.section(self._shard, section), *names))
+
     async def commit(self, epoch: str, commit: Commit) -> None:
         """The commit is durable on return.
 

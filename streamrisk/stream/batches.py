@@ -1,6 +1,7 @@
 """What ingest sends to the shards: decoded ranges of the source partitions, in columns."""
 
 from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import msgspec
 import numpy as np
@@ -84,6 +85,8 @@ class Batch(Struct, frozen=True, array_like=True):
     partitions: dict[str, int]  # the number of partitions of each source topic
     instructions: list[int]  # the end offsets of the event partitions, read after these ticks
     chunks: list[Chunk]
+    # A worker of format 1 sends none. Its batches are ignored, since it cannot read the newer instructions.
+    format: Literal[2]
 
 
 decode_batch = msgspec.msgpack.Decoder(Batch).decode

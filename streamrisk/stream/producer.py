@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache, partial
+from itertools import chain
 
 import msgspec
 import numpy as np
@@ -14,8 +15,9 @@ from aiokafka.partitioner import DefaultPartitioner
 
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.errors import InputError
-from streamrisk.model.events import Instruction, Ticks
+from streamrisk.model.events import Instruction, LoadFiles, Ticks
 from streamrisk.stream.admin import started
+from streamrisk.stream.files import parts_of
 from streamrisk.stream.ingest.decode import MAX_EVENT_BYTES, POST_HEADER, RequestMeta
 from streamrisk.wire.codec import MESSAGE_BYTES, DecodedTicks
 from streamrisk.wire.credentials import kafka_options
@@ -40,7 +42,8 @@ def tick_parts(kafka: KafkaSettings, decoded: DecodedTicks, key: str | None) -> 
 
 
 def instruction_parts(instructions: Sequence[Instruction], after: list[int]) -> Parts:
-    lines = [msgspec.json.encode(instruction) for instruction in instructions]
+    parts = (parts_of(each) if isinstance(each, LoadFiles) else [each] for each in instructions)
+    lines = [msgspec.json.encode(part) for part in chain.from_iterable(parts)]
     if any(len(line) > MAX_EVENT_BYTES for line in lines):
         raise InputError(f"A message is over {MAX_EVENT_BYTES:,} bytes, the most that a cluster takes. Split the book.")
     return [(body, RequestMeta(after=after)) for body in json_lines(lines, len(lines))]

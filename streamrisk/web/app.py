@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
+from zoneinfo import ZoneInfo
 
 from aiohttp import web
 
@@ -12,8 +13,9 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
 from streamrisk.web.api.analysis import Analysis
 from streamrisk.web.api.backtests import Backtests
+from streamrisk.web.api.book_of_record import BookOfRecordRoutes
 from streamrisk.web.api.figures import FigureRoutes
-from streamrisk.web.api.logs import Comments, Logs
+from streamrisk.web.api.logs import Logs, OutcomeNotes
 from streamrisk.web.api.writes import WriteRoutes
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.access import AccessControl, add_safety_headers
@@ -55,15 +57,16 @@ def _application(backend: Backend, settings: Settings, banner: str) -> web.Appli
         logger.warning("Writes over HTTP are refused: host %s needs a token in %s.", server.host, server.token_env)
     app = web.Application(middlewares=[explain_errors, access.admit])
     app.on_response_prepare.append(add_safety_headers)
-    comments, metrics = Comments(backend), Metrics(backend, settings)
-    push = Push(backend, settings, banner)
+    comments, metrics = OutcomeNotes(backend), Metrics(backend, settings)
+    push = Push(backend, settings, comments, banner)
     app.on_startup.append(lambda _: push.start())
     app.on_shutdown.append(lambda _: push.stop())
     app.on_cleanup.append(lambda _: metrics.close())
     app.add_routes(
         [
             *FigureRoutes(backend).routes(),
-            *Logs(backend, comments).routes(),
+            *BookOfRecordRoutes(backend).routes(),
+            *Logs(backend, comments, ZoneInfo(settings.clock.timezone)).routes(),
             *Analysis(backend, settings).routes(),
             *Backtests(backend, settings.backtest.window).routes(),
             *WriteRoutes(backend, server.max_body).routes(),

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from streamrisk.engine.views.view import View
 from streamrisk.model.events import Instruction
+from streamrisk.model.loads import LoadReport, LoadRequest
 from streamrisk.model.results import Snapshot
 
 T = TypeVar("T")
@@ -73,6 +74,9 @@ class Backend(Protocol):
 
     async def post_instructions(self, instructions: Sequence[Instruction]) -> None:
         """Returns once they are durable. If the engine would reject one, raises `InputError` and applies none."""
+
+    async def load(self, request: LoadRequest) -> LoadReport:
+        """Applies files and instructions as one request, and says what they changed."""
 
     async def read(self, log: Log, cursor: str | None, limit: int, *, newest_first: bool = False) -> Page: ...
 

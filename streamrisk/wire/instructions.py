@@ -17,7 +17,7 @@ def decode_instructions(document: bytes) -> tuple[list[Instruction], list[DeadLe
 
 
 def localised(instruction: Instruction, zone: ZoneInfo) -> Instruction:
-    """Puts a timestamp without an offset in `zone`, which should come from `message_zone`."""
-    if instruction.timestamp is None or instruction.timestamp.tzinfo:
-        return instruction
-    return msgspec.structs.replace(instruction, timestamp=instruction.timestamp.replace(tzinfo=zone))
+    """Puts each of the instruction's times that has no offset in `zone`, which should be that of `message_zone`."""
+    times = {name: getattr(instruction, name, None) for name in ("timestamp", "until")}
+    naive = {name: time.replace(tzinfo=zone) for name, time in times.items() if time and not time.tzinfo}
+    return msgspec.structs.replace(instruction, **naive) if naive else instruction

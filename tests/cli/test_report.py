@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 from tests.cli.backtest_firm import BOOK, SYMBOL, exceptions_of, write_firm
 from tests.cli.terminal import write
-from tests.web.page.test_page import browser
+from tests.web.page.conftest import browser
 
 __all__ = ["browser"]
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("browser")]

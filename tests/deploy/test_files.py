@@ -7,6 +7,7 @@ import sys
 
 import pytest
 import yaml
+from msgspec import structs
 
 from deploy.dashboards import FOLDER, generate
 from streamrisk.model.receivers import Receiver
@@ -60,6 +61,7 @@ def test_each_rule_is_seen_to_fire_in_a_test():
 
 def test_each_alert_has_a_runbook_entry():
     sent = [limit_alert("a"), limit_alert("a", "warning"), data_alert("a"), backtest_alert("a")]
+    sent += [structs.replace(data_alert("a"), problem="limit-unjudged", book="a", rule="r")]
     sent += [backtest_alert("a", problem="zone"), TrialAlert(id="a", timestamp=WHEN, message="")]
     links = {annotations(alert, "USD")["runbook"] for alert in sent} | {
         rule["annotations"]["runbook"] for rule in RULES

@@ -107,9 +107,9 @@ def test_an_unknown_symbol_without_a_price_is_not_parked_where_it_could_not_be_s
 def test_a_commit_writes_what_changed():
     run = Run(two_shares()).apply(ticks(("4 10:00", "A", 101)))
     assert set(run.writes) == {"prices", "feed"}
-    oldest = min(run.stored["window"])
+    oldest = min(run.stored["closes"])
     run.apply(e.FeedIdled(7 * HOUR))
-    assert {close: row is None for close, row in run.writes["window"].items()} == {
+    assert {close: row is None for close, row in run.writes["closes"].items()} == {
         oldest: True,
         str(at("4 16:00")): False,
     }

@@ -1,5 +1,6 @@
 """Small markets to run a monitor in."""
 
+from dataclasses import replace
 from datetime import UTC, date, datetime
 
 import numpy as np
@@ -36,6 +37,11 @@ def ticks(*rows):
     return Ticks.of((at(time), symbol, price) for time, symbol, price in rows)
 
 
+def day(number, **prices):
+    """Two ticks of each symbol at 10:00 on that day of March 2024, which confirm a jump and close the bar before."""
+    return ticks(*((f"{number} 10:00:0{second}", *each) for second in (0, 1) for each in prices.items()))
+
+
 def history_of(prices, clock=CLOCK, last=FRIDAY):
     table = np.column_stack(list(prices.values())).astype(float)
     days = np.busday_offset(last, np.arange(1 - len(table), 1)).tolist()
@@ -59,6 +65,15 @@ def two_shares(positions=(("a", "A", 100), ("b", "B", 100)), **settings):
     """A, B and the unheld C, which all end at 100."""
     random = np.random.default_rng(0)
     return make_setup({symbol: walk(random, 61) for symbol in "ABC"}, positions, **settings)
+
+
+def with_closes(setup, closes):
+    """Adds rows to the history. `closes` has the prices by symbol for each day of March 2024."""
+    history = setup.history
+    times = np.array([at(f"{number} 16:00") for number in closes], np.int64)
+    rows = [[prices.get(symbol, np.nan) for symbol in history.symbols] for prices in closes.values()]
+    longer = History(np.append(history.closes, times), history.symbols, np.vstack([history.prices, *rows]))
+    return replace(setup, history=longer)
 
 
 class Run:
@@ -91,3 +106,9 @@ class Run:
 
     def row(self, book):
         return self.monitor.view().risk(book)[0]
+
+    def book(self, name):
+        return next(row for row in self.monitor.view().books() if row.book == name)
+
+    def held(self, book):
+        return {row.symbol: row.quantity for row in self.monitor.view().positions() if row.book == book}

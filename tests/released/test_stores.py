@@ -25,6 +25,13 @@ from tests.notify.doubles import Inbox
 from tests.servers.processes import wait_for
 from tests.service.market import difference
 
+_ADDED = {
+    "limit": {"partial": False},
+    "data": {"book": None, "rule": None},
+    "backtest": {"revision": 0},
+    "outcomes": {"revision": 0, "superseded": False},
+}
+
 
 def copies(name, tmp_path):
     return (shutil.copytree(Path(__file__).with_name(name), tmp_path / copy) for copy in ("saved", "fresh"))
@@ -52,7 +59,12 @@ async def record_after(folder, *feeds):
                 await backend.post_ticks(line, None)
         logs = {log: (await backend.read(log, None, 1_000)).rows for log in ("alerts", "outcomes")}
         risk = msgspec.to_builtins((await backend.snapshots())[0].risk)
-    return {log: [json.loads(row) for row in rows] for log, rows in logs.items()} | {"risk": risk}
+    return {log: with_defaults(log, map(json.loads, rows)) for log, rows in logs.items()} | {"risk": risk}
+
+
+def with_defaults(name, rows):
+    """A stored row stays as it was written, so it lacks the fields that later releases have added."""
+    return [_ADDED.get(row.get("kind", name), {}) | row for row in rows]
 
 
 def test_a_saved_store_of_format_1_carries_on_as_if_it_had_never_stopped(tmp_path):
@@ -99,7 +111,7 @@ def test_a_saved_cluster_of_format_1_carries_on_as_if_it_had_never_stopped(
         for line in lines(saved, "after.jsonl"):
             assert worker.post("events" if is_instruction(line) else "ticks", line)[0] == 200
         worker.wait_until(lambda: [each["ticks"] for each in worker.get("status")["shards"]] == [14, 14], "all ticks")
-        found = {name: by_book(worker.get(name)) for name in expected}
+        found = {name: by_book(with_defaults(name, worker.get(name))) for name in expected}
         unlike = {name: difference(found[name], by_book(rows)) for name, rows in expected.items()}
         assert unlike == dict.fromkeys(expected)
         assert [letter["reason"] for letter in worker.get("dead-letters")] == ["non-positive"]

@@ -37,10 +37,10 @@ def test_the_worst_books_come_first_with_their_state_in_words(screen):
     first = next(number for number, line in enumerate(lines) if line.startswith("Book")) + 1
     assert [line.split()[:2] for line in lines[first : first + 3]] == [
         ["zulu", "BREACH"],
+        ["yankee", "UNJUDGED"],
         [MARKUP, "WARNING"],
-        ["yankee", "UNKNOWN"],
     ]
-    assert "n/a" in lines[first + 2]
+    assert "n/a" in lines[first + 1]
 
 
 @pytest.mark.parametrize(("width", "height"), [(200, 50), (80, 24), (50, 12)])

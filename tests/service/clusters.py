@@ -31,7 +31,8 @@ class Cluster:
     def trades(self, shard):
         with self.redis.client() as client:
             place = client.hget(f"streamrisk:shard:{shard}:offsets", f"streamrisk-{self.topic}-events:0")
-        return int(place[1:].split(b",")[0]) if place else 0
+        # One message of the topic holds the first files.
+        return int(place[1:].split(b",")[0]) - 1 if place else 0
 
 
 def metric(worker, name):

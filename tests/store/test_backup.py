@@ -54,7 +54,7 @@ def test_a_record_is_replaced_only_when_asked(backup, embedded, using):
     [
         (lambda data: data[:-20], "not a whole backup"),
         (lambda data: b"date,price\n", "not a whole backup"),
-        (lambda data: gzip.compress(gzip.decompress(data).replace(b'backup":1', b'backup":2')), "format 2"),
+        (lambda data: gzip.compress(gzip.decompress(data).replace(b'backup":2', b'backup":3')), "format 3"),
     ],
 )
 def test_a_damaged_or_newer_backup_leaves_the_store_alone(backup, embedded, using, damage, complaint):

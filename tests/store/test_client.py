@@ -27,7 +27,7 @@ def test_redis_takes_a_password_from_the_environment_and_tls(guarded, using, mon
     url, authority = guarded
     monkeypatch.setenv("MY_PASSWORD", PASSWORD)
     settings = Settings(redis=RedisSettings(url=url, ca_file=authority, password_env="MY_PASSWORD"))
-    assert using(settings, read_meta) == {"format": "1", "shards": "1"}
+    assert using(settings, read_meta) == {"format": "2", "shards": "1"}
 
 
 def test_a_wrong_password_is_refused_and_not_shown(guarded, using):
@@ -65,7 +65,7 @@ def test_a_reader_joins_the_embedded_server_and_a_second_writer_is_refused(embed
         async with open_store(embedded, alone=False) as client:
             return await read_meta(client)
 
-    assert using(embedded, work)["format"] == "1"
+    assert using(embedded, work)["format"] == "2"
 
 
 @pytest.mark.parametrize("pipelined", [False, True])

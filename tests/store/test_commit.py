@@ -153,9 +153,9 @@ def contents(server):
 
 def test_a_newer_format_is_refused_untouched(external, redis_server, using):
     with redis_server.client() as client:
-        client.hset("streamrisk:meta", "format", 2)
+        client.hset("streamrisk:meta", "format", 3)
     before = contents(redis_server)
-    with pytest.raises(InputError, match="format 2"):
+    with pytest.raises(InputError, match="format 3"):
         using(external, owned)
     assert contents(redis_server) == before
 

@@ -52,7 +52,7 @@ class _Trackers(NamedTuple):
 
 def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bounds: bool) -> BuiltTables:
     limits = sorted(
-        (limit for limit in limits if _has_figure(limit, valuation)),
+        (limit for limit in limits if valuation.has_scenarios(limit.scenario_set, limit.confidence_index)),
         key=lambda limit: (limit.scenario_set, limit.node, limit.confidence_index),
     )
     keys = sorted({limit.scenario_set for limit in limits} - {""})
@@ -95,13 +95,6 @@ def _starts(counts: IntArray) -> IntArray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def _has_figure(limit: BookLimit, valuation: Valuation) -> bool:
-    if not limit.scenario_set:
-        return limit.node not in valuation.price_coverage.missing
-    unavailable = valuation.risk_model.scenario_sets[limit.scenario_set].unavailable[limit.confidence_index]
-    return unavailable is None and limit.node not in valuation.coverage(limit.scenario_set).missing
-
-
 def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[str]) -> tuple[RecordArray, RecordArray]:
     own = [valuation.risk_model.scenario_sets[key].estimators for key in keys]
     first = dict(zip(keys, _starts(np.array([len(each) for each in own])).tolist(), strict=False))
@@ -111,7 +104,8 @@ def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[s
             first.get(limit.scenario_set, 0) + limit.confidence_index,
             limit.rule.unit == "share",
             STATES.index(limit.record.state),
-            *(0, limit.amount, limit.rule.warn, limit.rule.clear, np.nan),
+            limit.node in valuation.coverage(limit.scenario_set).missing,
+            *(False, 0, limit.amount, limit.rule.warn, limit.rule.clear, np.nan),
         )
         for limit in limits
     ]

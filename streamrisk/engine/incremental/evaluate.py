@@ -5,7 +5,7 @@ import math
 from streamrisk.engine.incremental.candidates import sorted_tail
 from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY, KernelTables
 from streamrisk.engine.incremental.update import catch_up, recompute
-from streamrisk.engine.limits.rules import BREACH, OK, next_state
+from streamrisk.engine.limits.rules import BREACH, OK, WARNING, judged_figure, next_state
 from streamrisk.risk.instruments.tables import GAIN, WORTH, PricingTables
 from streamrisk.risk.jit import Row, kernel, llvm_inline, numba_inline
 from streamrisk.risk.measures.estimators import figures
@@ -25,12 +25,14 @@ _UNCHANGED, _CHANGED, _TOO_CLOSE = range(3)
 
 @llvm_inline
 def _distance(limit: Row) -> float:
-    """The distance from the limit's figure to the nearest threshold at which `next_state` would change."""
+    """The distance from the figure to the nearest threshold that would change the state that it calls for."""
     warning = limit.warn * limit.amount
     if limit.next_state == OK:
         return float(warning - limit.value)
     if limit.next_state == BREACH:
-        return float(limit.value - limit.clear * limit.amount)
+        return math.inf if limit.partial and limit.state == BREACH else float(limit.value - limit.clear * limit.amount)
+    if limit.partial and limit.state == WARNING:
+        return float(limit.amount - limit.value)
     return float(min(limit.amount - limit.value, limit.value - limit.clear * warning))
 
 
@@ -80,17 +82,25 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
                 last_component = int(limit.component)
                 totals = _totals(tables, tracker, last_component)[0]
             limit.value = aggregated(limit.figure, totals, tracker.trade_adjustment if last_component == GAIN else 0.0)
-        if limit.share:
-            limit.value = limit.value / value if value > 0 else math.nan
-            headroom = min(headroom, abs(value) * tracker.max_share - rounding)
-        limit.next_state = next_state(limit.state, limit.value, limit.amount, limit.warn, limit.clear)
+        figure, compared = limit.value, judged_figure(limit.value, value, limit.share != 0)
+        limit.next_state = next_state(limit.state, compared, limit.amount, limit.warn, limit.clear)
+        if limit.partial:
+            limit.next_state = max(limit.next_state, limit.state)
+        if limit.undefined != math.isnan(figure):
+            limit.undefined = math.isnan(figure)
+            tables.counts[0]["changed"] += 1
         headroom = min(headroom, valid_within)
-        if not math.isnan(limit.value):
-            # The thresholds of a limit on a share of the book's value move with that value, so `move_bound` includes
-            # its change too.
-            margin = _distance(limit) * (value if limit.share else 1.0) / max(1.0, lipschitz) - rounding
-            headroom = min(headroom, margin)
-            verdict = max(verdict, _TOO_CLOSE if margin <= 0 else int(limit.next_state != limit.state))
+        if limit.share:
+            limit.value = compared if value > 0 else math.nan
+            headroom = min(headroom, abs(value) * tracker.max_share - rounding)
+        if not math.isnan(figure):
+            # The thresholds of a share move with the book's value, whose change is part of `move_bound` too.
+            distance = (
+                _distance(limit) * (value if limit.share else 1.0) if value > 0 or not limit.share else abs(figure)
+            )
+            spare = distance / max(1.0, lipschitz) - rounding
+            headroom = min(headroom, spare)
+            verdict = max(verdict, _TOO_CLOSE if spare <= 0 else int(limit.next_state != limit.state))
     tracker.headroom = headroom if headroom > 0 and tables.counts[0]["use_bounds"] else -1.0
     return verdict
 

@@ -73,8 +73,10 @@ LIMIT = np.dtype(
         ("component", "i2"),
         ("estimator", "i4"),
         ("share", "i4"),  # whether `amount` is a share of the book's value
-        ("state", "i4"),
-        ("next_state", "i8"),  # the state that `value` calls for
+        ("state", "i2"),
+        ("partial", "i2"),  # whether its figure leaves out positions, so that its state may rise but not fall
+        ("undefined", "i4"),  # whether the estimator gave no figure at the last evaluation
+        ("next_state", "i4"),  # the state that `value` calls for
         ("amount", "f8"),
         ("warn", "f8"),
         ("clear", "f8"),

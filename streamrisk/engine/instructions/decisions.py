@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from msgspec import structs
 
+from streamrisk.engine.changeset import Cause
 from streamrisk.engine.limits.rules import books_of
-from streamrisk.engine.limits.states import Cause, describe_change
+from streamrisk.engine.limits.states import describe_change
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import too_few, too_large
 from streamrisk.model.errors import InputError, did_you_mean
@@ -89,7 +90,7 @@ def apply_comment(state: EngineState, decision: CommentOutcome) -> None:
 
 def _replace_rule(state: EngineState, decision: Decision, name: str, new: Limit | None) -> None:
     old = state.limits.rules.get(name)
-    state.limits.set_rule(name, new)
+    state.limits.set_rules({key: rule for key, rule in (state.limits.rules | {name: new}).items() if rule})
     if state.has_book_of(old, new):
         state.changes.decision(decision, state.now, describe_change(old, new), book=None, rule=name)
     _recheck_limits(state, decision)

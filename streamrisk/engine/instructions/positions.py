@@ -1,59 +1,229 @@
-"""Trades and position snapshots."""
+"""Trades, their amendments and cancellations, and position snapshots."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
-from streamrisk.engine.limits.states import Cause
+import numpy as np
+
+from streamrisk.engine.changeset import Cause
+from streamrisk.engine.instructions.reconciliation import place_correction, report_new_break
+from streamrisk.engine.ledger.entries import (
+    SNAPSHOT_RANK,
+    TRADE_RANK,
+    CancelEntry,
+    EntryKey,
+    EntryStamp,
+    SnapshotEntry,
+    TradeEntry,
+    added,
+)
+from streamrisk.engine.ledger.ledger import Ledger
+from streamrisk.engine.ledger.trade_gains import UnitGains
 from streamrisk.engine.portfolio.positions import Book
+from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.state import EngineState
-from streamrisk.engine.validation import too_large
+from streamrisk.engine.validation import too_large, unlisted_of
 from streamrisk.model.books import lineage
-from streamrisk.model.events import PositionSnapshot, Trade
+from streamrisk.model.events import CancelTrade, PositionSnapshot, Trade
+from streamrisk.model.times import MIN_TIME, NEVER, iso
 
 
 def check_trade(state: EngineState, trade: Trade) -> str | None:
-    return _too_large_with(state, trade.book, [trade.symbol])
+    forgotten = trade.replaces and _is_forgotten(state, trade.replaces)
+    return forgotten or check_holdings(state, [trade.book], [trade.symbol])
 
 
 def apply_trade(state: EngineState, trade: Trade) -> None:
-    cause = Cause("trade", trade.time_or(state.now), trade.symbol, trade.id)
-    before = state.portfolio.positions.books.get(trade.book)
-    _recheck_limits(state, trade.book, before, state.portfolio.trade(trade, cause.at), cause)
+    """An amendment is kept by every shard, since the trade that it ends may be in another."""
+    portfolio, ledger, book, symbol = state.portfolio, state.portfolio.ledger, trade.book, trade.symbol
+    mark, gains, is_first_mark = None, None, False
+    if state.owns(book):
+        ledger.open_book(book)
+        portfolio.prices.track(portfolio.context.reference.needs([symbol]))
+        is_first_mark = _give_first_mark(portfolio, trade)
+        gains = portfolio.unit_gains([symbol])
+        mark = gains.mark(symbol, _price_of(portfolio, trade), _quoted_at(state, symbol))
+    stamp = state.stamp(trade, TRADE_RANK, partial(_latest_snapshot_time, ledger, book))
+    if trade.replaces:
+        stamp = place_correction(state, stamp, trade.replaces, trade)
+    ledger.add(entry := TradeEntry(stamp, trade.id, book, symbol, trade.quantity, trade.price, trade.replaces, mark))
+    cause, before = (
+        Cause("trade", stamp.time if trade.timestamp else state.now, symbol, trade.id),
+        dict(portfolio.positions.books),
+    )
+    if gains and _is_plain(portfolio, entry):
+        changed = {book: _add_plain(portfolio, entry, gains)}
+    else:
+        changed = portfolio.recompute(_books_of_family(state, entry))
+        report_new_break(state, entry)
+    if is_first_mark:
+        state.refresh(portfolio.rebuild(), cause)
+    else:
+        recheck_limits(state, before, changed, cause)
+
+
+def check_cancel(state: EngineState, cancel: CancelTrade) -> str | None:
+    return _is_forgotten(state, cancel.trade)
+
+
+def apply_cancel(state: EngineState, cancel: CancelTrade) -> None:
+    portfolio, ledger = state.portfolio, state.portfolio.ledger
+    trade = ledger.amendments.trades.get(cancel.trade)
+    stamp = state.stamp(cancel, TRADE_RANK, partial(_latest_snapshot_time, ledger, trade.book if trade else ""))
+    ledger.add(entry := CancelEntry(place_correction(state, stamp, cancel.trade, None), cancel.trade))
+    state.changes.audit(
+        state.now, "cancel", f'the trade "{cancel.trade}" is cancelled', subject=cancel.trade, cause=cancel.id
+    )
+    before = dict(portfolio.positions.books)
+    cause = Cause("trade", cancel.time_or(state.now), trade.symbol if trade else None, cancel.id)
+    recheck_limits(state, before, portfolio.recompute(_books_of_family(state, entry)), cause)
 
 
 def check_snapshot(state: EngineState, snapshot: PositionSnapshot) -> str | None:
-    return _too_large_with(state, snapshot.book, snapshot.positions)
+    if snapshot.time_or(NEVER) < (horizon := state.portfolio.ledger.horizons.trades):
+        return f"It is from before {iso(horizon)}, and the trades up to then are no longer kept. Send a newer one."
+    return check_holdings(state, [snapshot.book], [symbol for symbol, held in snapshot.positions.items() if held])
 
 
 def apply_snapshot(state: EngineState, snapshot: PositionSnapshot) -> None:
-    book, cause = snapshot.book, Cause("positions", snapshot.time_or(state.now), None, snapshot.id)
-    before = state.portfolio.positions.books.get(book)
-    changed = state.portfolio.restate(book, snapshot.positions, cause.at)
-    state.changes.audit(state.now, "positions", f"{len(changed)} positions changed", book=book, cause=snapshot.id)
-    _recheck_limits(state, book, before, changed, cause)
+    portfolio, book = state.portfolio, snapshot.book
+    portfolio.ledger.open_book(book)
+    stamp = state.stamp(snapshot, SNAPSHOT_RANK, partial(portfolio.ledger.latest_time, book))
+    before = dict(portfolio.positions.books)
+    add_snapshot(state, stamp, book, snapshot.positions, stamp.key)
+    if book not in before:
+        portfolio.positions.put(book, Book({}))
+    changed = portfolio.recompute([book])
+    state.changes.audit(state.now, "positions", f"{len(changed[book])} positions changed", book=book, cause=snapshot.id)
+    recheck_limits(state, before, changed, Cause("positions", snapshot.time_or(state.now), None, snapshot.id))
 
 
-def _too_large_with(state: EngineState, book: str, symbols: Iterable[str]) -> str | None:
-    portfolio = state.portfolio
-    books, layout, columns = portfolio.tree.index, portfolio.risk_model.layout, portfolio.prices.columns
-    new = set(portfolio.context.reference.needs(symbols)).difference(layout.factor_rows)
-    count = len(books) + sum(node not in books for node in lineage(book))
+def add_snapshot(
+    state: EngineState, stamp: EntryStamp, book: str, positions: Mapping[str, float], covers: EntryKey
+) -> None:
+    """What a snapshot changes within the open bar is taken to be traded at the market."""
+    portfolio, held, marks = (
+        state.portfolio,
+        {symbol: quantity for symbol, quantity in positions.items() if quantity},
+        {},
+    )
+    if stamp.booked > portfolio.prices.close:
+        symbols = sorted({*held, *portfolio.positions.held(book)})
+        gains = portfolio.unit_gains(symbols)
+        marks = {s: mark for s in symbols if (mark := gains.mark(s, None, _quoted_at(state, s)))}
+    portfolio.ledger.add(SnapshotEntry(stamp, book, held, covers, marks))
+
+
+def check_holdings(state: EngineState, books: Iterable[str], symbols: Collection[str]) -> str | None:
+    """Why these books could not hold these symbols, beside all that is held already."""
+    portfolio, reference = state.portfolio, state.portfolio.context.reference
+    if portfolio.context.settings.strict_instruments and (unlisted := unlisted_of(symbols, reference)):
+        return unlisted
+    layout, columns = portfolio.risk_model.layout, portfolio.prices.columns
+    new = set(reference.needs(symbols)).difference(layout.factor_rows)
+    count = len(portfolio.tree) + len(
+        {node for book in books if state.owns(book) for node in lineage(book)}.difference(portfolio.tree.index)
+    )
     tracked = len(columns) + len(new.difference(columns))
     return too_large(count, len(layout.factors) + len(new), portfolio.context.risk, tracked)
 
 
-def _recheck_limits(
-    state: EngineState, book: str, before: Book | None, changed: Mapping[str, float], cause: Cause
+def recheck_limits(
+    state: EngineState, before: Mapping[str, Book], changed: Mapping[str, Mapping[str, float]], cause: Cause
 ) -> None:
-    """Takes the fast path where the book already had each position, and otherwise rebuilds the tables."""
+    """Takes the fast path if each book already had each position that `changed`, and otherwise rebuilds the tables."""
     portfolio, index = state.portfolio, state.portfolio.risk_model.layout.index
-    if before is None or not changed.keys() <= before.held.keys():
-        state.refresh(portfolio.rebuild(scenarios=not changed.keys() <= index.keys()), cause)
+    symbols = sorted(set().union(*changed.values()))
+    if state.is_deferring or any(
+        book not in before or own.keys() - before[book].held.keys() for book, own in changed.items()
+    ):
+        state.refresh(portfolio.rebuild(scenarios=not index.keys() >= set(symbols)), cause)
         return
-    portfolio.update_quantities(book, changed)
-    if not all(changed.values()) or not all(before.held[symbol] for symbol in changed):
+    for book, own in changed.items():
+        portfolio.update_quantities(book, own)
+    if not all(
+        quantity and before[book].held[symbol] for book, own in changed.items() for symbol, quantity in own.items()
+    ):
         # A position that opens or closes can make a figure unavailable, or available again.
         if state.checker.has_gaps:
             state.refresh(portfolio.valuation(), cause)
             return
         state.update_held_factors(cause)
-    state.checker.check_positions([index[symbol] for symbol in changed], cause)
+    state.checker.check_positions([index[symbol] for symbol in symbols], cause)
+
+
+def _is_forgotten(state: EngineState, id: str) -> str | None:
+    """Only the shard that had the trade can tell, so with several shards this is never sure."""
+    if (
+        state.is_only_shard
+        and f"trade:{id}" in state.seen.contents
+        and id not in state.portfolio.ledger.amendments.trades
+    ):
+        is_waiting = any(each.id == id for each in state.sequencer.state.position_changes)
+        return None if is_waiting else f'The trade "{id}" is no longer in the ledger. Send an opposite trade instead.'
+    return None
+
+
+def _latest_snapshot_time(ledger: Ledger, book: str) -> int:
+    return max(ledger.horizons.firm, snapshot.stamp.time if (snapshot := ledger.latest_snapshot(book)) else MIN_TIME)
+
+
+def _quoted_at(state: EngineState, symbol: str) -> int:
+    factors = state.portfolio.context.reference.factors(symbol)
+    return state.sequencer.quality.quoted_at(factors[0] if factors else symbol)
+
+
+def _price_of(portfolio: PortfolioState, trade: Trade) -> float | None:
+    """A trade without a price is done at the market. If its bar is over, that is the bar's close."""
+    prices, time = portfolio.prices, trade.time_or(NEVER)
+    if (
+        trade.price is not None
+        or time > prices.close
+        or portfolio.context.reference.factors(trade.symbol) != (trade.symbol,)
+    ):
+        return trade.price
+    close = float(prices.table.prices[np.searchsorted(prices.table.closes, time), prices.columns[trade.symbol]])
+    return None if np.isnan(close) else close
+
+
+def _give_first_mark(portfolio: PortfolioState, trade: Trade) -> bool:
+    """A trade's price is the first price of a symbol that has none."""
+    prices, symbol = portfolio.prices, trade.symbol
+    if (
+        trade.price
+        and portfolio.context.reference.factors(symbol) == (symbol,)
+        and np.isnan(prices.last[prices.columns[symbol]])
+    ):
+        prices.open_at(symbol, trade.price)
+        return True
+    return False
+
+
+def _books_of_family(state: EngineState, entry: TradeEntry | CancelEntry) -> list[str]:
+    family = state.portfolio.ledger.amendments.family(entry)
+    return sorted({each.book for each in family if isinstance(each, TradeEntry) and state.owns(each.book)})
+
+
+def _is_plain(portfolio: PortfolioState, trade: TradeEntry) -> bool:
+    """Whether the trade simply adds to its position, so that its book need not be derived again."""
+    ledger, stamp, close = portfolio.ledger, trade.stamp, portfolio.prices.close
+    snapshot = ledger.latest_snapshot(trade.book)
+    assert snapshot is not None
+    return (
+        len(ledger.amendments.family(trade)) == 1
+        and stamp.key > snapshot.stamp.key
+        and (stamp.booked > close or snapshot.stamp.booked <= close)
+        and not any(ledger.actions.after(trade.symbol, stamp.key))
+    )
+
+
+def _add_plain(portfolio: PortfolioState, trade: TradeEntry, gains: UnitGains) -> dict[str, float]:
+    old, symbol = portfolio.positions.books.get(trade.book, Book({})), trade.symbol
+    opening, adjustment = old.held if old.opening is None else old.opening, old.trade_adjustment
+    if trade.stamp.booked <= portfolio.prices.close:
+        opening = opening | {symbol: added(opening.get(symbol, 0.0), trade.quantity)}
+    elif trade.mark:
+        adjustment -= trade.quantity * gains.gain(symbol, trade.mark.price, trade.mark.rate)
+    changed = {symbol: added(old.held.get(symbol, 0.0), trade.quantity)}
+    portfolio.positions.update(trade.book, old.held | changed, opening, adjustment)
+    return changed

@@ -1,5 +1,6 @@
 """Applies limit rules to books, and defines how a limit's state follows its figure."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class LimitStateRecord(Struct, frozen=True, omit_defaults=True):
     comment: str = ""
     raised_to: float | None = None
     raised_until: int | None = None
+    unjudged: int = 0  # how often it has lost or regained its figure, so this is odd while it has none
 
 
 class BookLimit(NamedTuple):
@@ -70,7 +72,9 @@ def apply_rules(
     initial = LimitStateRecord()
     for name, rule in rules.items():
         scenario_set = rule.method if rule.is_modelled else stress_key(rule.scenario) if rule.scenario else ""
-        confidence_index = confidences.index(rule.confidence) if rule.is_modelled else 0
+        confidence_index = (
+            confidences.index(rule.confidence) if rule.is_modelled and rule.confidence in confidences else 0
+        )
         for book in books_of(rule, books):
             record = states.get((name, book), initial)
             book_limits.append(
@@ -90,3 +94,13 @@ def next_state(state: int, value: float, amount: float, warn: float, clear: floa
     if value > warn * amount or (state != OK and not value < clear * (warn * amount)):
         return WARNING
     return OK
+
+
+@entry_kernel
+def judged_figure(figure: float, value: float, is_share: bool) -> float:
+    """What is compared with a limit's amount. Any risk at all is too large a share of a value that is not positive."""
+    if not is_share:
+        return figure
+    if math.isnan(figure + value):
+        return math.nan
+    return figure / value if value > 0 else math.inf if figure > 0 else 0.0

@@ -1,32 +1,25 @@
 """The limits in force, their states, and the alerts and audit entries that they produce."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from msgspec import json
 from msgspec.structs import replace
 
-from streamrisk.engine.changeset import ChangeSet, alert_id
+from streamrisk.engine.changeset import Cause, ChangeSet, alert_id
 from streamrisk.engine.limits.rules import BookLimit, LimitStateRecord, apply_rules, by_id
 from streamrisk.model.events import Acknowledge, RaiseLimit
 from streamrisk.model.limits import Limit, LimitState
-from streamrisk.model.records import AuditEntry, CauseKind, Contributor, LimitAlert, Stored
+from streamrisk.model.records import AuditEntry, Contributor, DataAlert, LimitAlert, Stored
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import NEVER, duration, iso, to_nanos
 from streamrisk.risk.scenarios.methods import METHODS
 
 Rules = dict[str, Limit]
 
-
-class Cause(NamedTuple):
-    kind: CauseKind
-    at: int
-    symbol: str | None = None
-    id: str | None = None
-    price: float | None = None
+_INITIAL = LimitStateRecord()
 
 
-def _has_its_scenarios(rule: Limit, settings: Settings) -> bool:
+def has_its_scenarios(rule: Limit, settings: Settings) -> bool:
     """Whether the settings still define the scenarios that a rule needs. A rule set at run time can outlive them."""
     if rule.is_modelled:
         return not METHODS[rule.method].uses_stress_window or settings.risk.stress_window is not None
@@ -36,8 +29,7 @@ def _has_its_scenarios(rule: Limit, settings: Settings) -> bool:
 class LimitRegister:
     """Once `shared` has handed out `rules` and `states`, they are replaced and never changed in place."""
 
-    def __init__(self, settings: Settings, stored: Stored, changes: ChangeSet) -> None:
-        """If a rule was changed, added or removed in the settings file since the last start, the file wins."""
+    def __init__(self, stored: Stored, changes: ChangeSet) -> None:
         self._changes = changes
         self._shared = False
         self.states = {
@@ -45,15 +37,17 @@ class LimitRegister:
             for key, value in stored.get("limits", {}).items()
         }
         saved = stored.get("rules", {})
-        before, self.former = (json.decode(saved.get(part, b"{}"), type=Rules) for part in ("file", "force"))
-        now = by_id(settings.limits)
-        merged = {name: self.former.get(name) if before.get(name) == rule else rule for name, rule in now.items()}
-        merged |= {name: rule for name, rule in self.former.items() if name not in now and name not in before}
-        self.rules = {name: rule for name, rule in merged.items() if rule and _has_its_scenarios(rule, settings)}
-        self._drop_raises()
-        if (before, self.former) != (now, self.rules):
-            changes.write("rules", "file", json.encode(now))
-            changes.write("rules", "force", json.encode(self.rules))
+        self._in_file, self.rules = (json.decode(saved.get(part, b"{}"), type=Rules) for part in ("file", "force"))
+        self._former = dict(self.rules)  # the last version of every rule, for the alerts that resolve a removed one
+
+    def follow_file(self, limits: Iterable[Limit]) -> Rules:
+        """The rules with a new settings file. It wins for each rule that it has changed, added or removed."""
+        before, now = self._in_file, by_id(limits)
+        merged = {name: self.rules.get(name) if before.get(name) == rule else rule for name, rule in now.items()}
+        merged |= {name: rule for name, rule in self.rules.items() if name not in now and name not in before}
+        self._in_file = now
+        self._changes.write("rules", "file", json.encode(now))
+        return {name: rule for name, rule in merged.items() if rule}
 
     def shared(self) -> tuple[Rules, dict[tuple[str, str], LimitStateRecord]]:
         self._shared = True
@@ -62,32 +56,59 @@ class LimitRegister:
     def book_limits(self, books: Mapping[str, int], confidences: Sequence[float]) -> list[BookLimit]:
         return apply_rules(self.rules, self.states, books, confidences)
 
-    def set_rule(self, name: str, rule: Limit | None) -> None:
-        self.former = self.rules
-        self.rules = {key: value for key, value in (self.rules | {name: rule}).items() if value}
-        self._drop_raises()
-        self._changes.write("rules", "force", json.encode(self.rules))
-
-    def _drop_raises(self) -> None:
+    def set_rules(self, rules: Rules) -> None:
         """A raise ends when its limit is changed or removed."""
         for (name, book), found in list(self.states.items()):
-            if found.raised_to and self.rules.get(name) != self.former.get(name):
+            if found.raised_to and rules.get(name) != self.rules.get(name):
                 self._put(name, book, replace(found, raised_to=None, raised_until=None))
+        self.rules, self._former = rules, self._former | rules
+        self._changes.write("rules", "force", json.encode(rules))
 
-    def retire(self, book_limits: Sequence[BookLimit], cause: Cause) -> None:
-        """Resolves the open warnings and breaches of limits that no longer apply to their books."""
+    def retire(self, book_limits: Sequence[BookLimit], books: Collection[str], cause: Cause) -> None:
+        """Resolves the alerts of limits that no longer apply to their books, and forgets the books that have gone."""
         live = {(limit.id, limit.book) for limit in book_limits}
-        for (name, book), record in sorted(self.states.items()):
-            if record.state != "ok" and (name, book) not in live:
-                rule = self.former.get(name) or self.rules[name]
-                self.change_state(BookLimit(0, name, rule, book, -1, "", 0, record), "ok", None, cause, ())
+        for name, book in sorted(self.states.keys() - live):
+            record = self.states[name, book]
+            if record.state != "ok":
+                self.change_state(
+                    BookLimit(0, name, self._former[name], book, -1, "", 0, record), "ok", None, cause, ()
+                )
+            self.set_unjudged(name, book, None, cause)
+            if book not in books:
+                self._put(name, book, None)
+
+    def set_unjudged(self, name: str, book: str, why: str | None, cause: Cause) -> None:
+        """Raises an alert if the limit has just lost its figure, or resolves that alert if `why` is None."""
+        old = self.states.get((name, book), _INITIAL)
+        if old.unjudged % 2 == (why is not None):
+            return
+        self._put(name, book, replace(old, unjudged=old.unjudged + 1))
+        outcome = f"cannot be judged. {why}" if why else "has its figure again, or no longer applies."
+        alert = DataAlert(
+            id=alert_id("limit-unjudged", name, book, int(cause.at), old.unjudged),
+            state="warning" if why else "resolved",
+            problem="limit-unjudged",
+            symbol=None,
+            timestamp=iso(cause.at),
+            message=f'The limit "{name}" on {book} {outcome}',
+            book=book,
+            rule=name,
+        )
+        self._changes.add(alert)
 
     def change_state(
-        self, limit: BookLimit, state: LimitState, value: float | None, cause: Cause, top: tuple[Contributor, ...]
+        self,
+        limit: BookLimit,
+        state: LimitState,
+        value: float | None,
+        cause: Cause,
+        top: tuple[Contributor, ...],
+        *,
+        partial: bool = False,
     ) -> None:
         rule, old, timestamp = limit.rule, self.states.get((limit.id, limit.book), LimitStateRecord()), iso(cause.at)
         key = alert_id(limit.id, limit.book, state, timestamp, old.changes)
-        raised = {"raised_to": old.raised_to, "raised_until": old.raised_until}
+        raised = {"raised_to": old.raised_to, "raised_until": old.raised_until, "unjudged": old.unjudged}
         self._put(limit.id, limit.book, replace(LimitStateRecord(state, old.changes + 1, key, timestamp), **raised))
         self._changes.add(
             LimitAlert(
@@ -109,9 +130,13 @@ class LimitRegister:
                 unit=rule.unit,
                 scenario=rule.scenario or None,
                 contributors=top,
+                partial=partial,
             )
         )
-        figure = "the limit no longer applies" if value is None else f"{value:,.6g} against {limit.amount:,.6g}"
+        if value is None:
+            figure = "the limit no longer applies" if limit.node < 0 else "the book's value is not above zero"
+        else:
+            figure = f"{value:,.6g} against {limit.amount:,.6g}{', on the positions that can be valued' * partial}"
         detail = f"{old.state} to {state}: {figure}"
         self._changes.add(
             AuditEntry(
@@ -154,11 +179,14 @@ class LimitRegister:
                 detail = f"the raise to {found.raised_to:,.10g} ended"
                 self._changes.audit(at, "raise-expired", detail, book=book, rule=name)
 
-    def _put(self, name: str, book: str, record: LimitStateRecord) -> None:
+    def _put(self, name: str, book: str, record: LimitStateRecord | None) -> None:
         if self._shared:
             self.states, self._shared = dict(self.states), False
-        self.states[name, book] = record
-        self._changes.write("limits", json.encode([name, book]).decode(), json.encode(record))
+        if record:
+            self.states[name, book] = record
+        else:
+            del self.states[name, book]
+        self._changes.write("limits", json.encode([name, book]).decode(), json.encode(record) if record else None)
 
 
 def describe_change(old: Limit | None, new: Limit | None) -> str:

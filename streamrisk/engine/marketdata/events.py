@@ -25,6 +25,18 @@ class PriceEstablished(NamedTuple):
     tick: Tick
 
 
+class GapChanged(NamedTuple):
+    """The open bar has been found to follow a gap, or not to follow one after all. Its opening prices have changed."""
+
+    at: int
+
+
+class Reopened(NamedTuple):
+    """In place of `TicksAccepted`, for a symbol's first price after a gap. That price is now its opening price."""
+
+    tick: Tick
+
+
 class BarClosed(NamedTuple):
     close: int
 
@@ -37,5 +49,5 @@ class TimeReached(NamedTuple):
     now: int
 
 
-MarketEvent = TicksAccepted | PriceEstablished | BarClosed | InstructionDue | TimeReached
+MarketEvent = TicksAccepted | PriceEstablished | GapChanged | Reopened | BarClosed | InstructionDue | TimeReached
 MarketEvents = Iterator[MarketEvent]

@@ -41,7 +41,7 @@ class PendingInstructions:
         """Releases the changes stamped up to `close`, and those stamped after `horizon`, whose times must be wrong."""
         waiting: list[Instruction] = []
         blocked: set[str] = set()
-        for change in self._position_changes:
+        for change in list(self._position_changes):
             if _book(change) in blocked or close < _time(change) <= horizon:
                 waiting.append(change)
                 blocked.add(_book(change))

@@ -1,11 +1,16 @@
-"""Prices and the rolling window, as the engine keeps and stores them."""
+"""The market's prices and the rolling window, as the engine keeps and stores them."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable
+from itertools import compress, product
 
 import numpy as np
 from msgspec import json
+from numpy.typing import NDArray
 
 from streamrisk.engine.changeset import ChangeSet
+from streamrisk.engine.marketdata.close_table import CloseTable
+from streamrisk.engine.marketdata.official import ClosesBySymbol
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.records import Stored
 from streamrisk.model.times import MIN_TIME
@@ -14,115 +19,142 @@ from streamrisk.risk.market.window import Market, Window
 
 
 class MarketPrices:
-    """Symbols are only ever added. `bars` holds one bar more than the window, to explain the last roll."""
+    """Arrays are by `columns`. `bars` holds one bar more than the window, to explain the last roll.
 
-    def __init__(self, history: FilledHistory, rows: int, size: int) -> None:
-        """Starts from the close of the last of the history's first `rows` rows."""
-        self._size = size
-        self.columns = dict(history.columns)
-        self.close = int(history.closes[rows - 1]) if rows else MIN_TIME
-        self.last = history.prices[rows - 1].copy() if rows else np.full(len(self.columns), np.nan)
-        self.closes, self.opens = self.last.copy(), self.last.copy()
-        self._set_bars(history.window(rows, size + 1))
-        self._saved_bars: set[int] = set()
-        self._rewrite = self._unsaved = True
+    `closes` are the prices at the last close, adjusted for the splits and dividends since. `opens` are what the open
+    bar's P&L counts from: the same, except for a symbol that had no close, or whose close was before a gap.
+    """
 
-    @classmethod
-    def restored(cls, stored: Stored, history: FilledHistory, size: int) -> "MarketPrices":
-        """Stored values take precedence. The history only fills in what the store lacks: new symbols and older bars."""
-        self, saved = cls(history, 0, size), stored["market"]
-        self.columns = {symbol: column for column, symbol in enumerate(json.decode(saved["symbols"]))}
-        self.close = int(saved["close"])
-        self.closes, self.opens = np.frombuffer(saved["closes"]).reshape(2, -1).copy()
-        self.last = self.closes.copy()
-        rows = sorted(
-            (int(close), np.frombuffer(row).reshape(2, -1)) for close, row in stored.get("window", {}).items()
-        )
-        tables = np.full((2, len(rows), len(self.columns)), np.nan)
-        for place, (_, row) in enumerate(rows):
-            tables[:, place, : row.shape[1]] = row
-        self._set_bars(Window(np.array([close for close, _ in rows], np.int64), *tables))
-        self._saved_bars, self._rewrite = {close for close, _ in rows}, False
-        if self.close == MIN_TIME and len(history):
-            # The engine was stopped before its first close, and has now been given a history.
-            self.close, self.opens = int(history.closes[-1]), self.closes.copy()
-        self.track(history.symbols)
-        self._fill_from(history)
-        return self
+    def __init__(self, history: FilledHistory, rows: int, size: int, stored: Stored, changes: ChangeSet) -> None:
+        """Restores what is `stored`, or else starts at the close of the history's first `rows` rows."""
+        self._size, self._changes, saved = size, changes, stored.get("market", {})
+        # Official closes for bars that are not in the table yet.
+        self.waiting = ClosesBySymbol("waiting-closes", stored, changes)
+        # The closes of those bars that a history has, each with the close of the history's row before it.
+        self.history_bars = json.decode(saved.get("history-bars", b"{}"), type=dict[int, int])
+        # After a gap, these symbols' next prices are where their P&L starts again.
+        self.unopened = json.decode(saved.get("unopened", b"[]"), type=set[str])
+        self.follows_gap = saved.get("gap") == b"1"
+        self._saved_rows = {*map(int, stored.get("window", {})), *map(int, stored.get("closes", {}))}
+        self._unsaved_rows: set[int] = set()
+        if saved:
+            self.columns = {symbol: column for column, symbol in enumerate(json.decode(saved["symbols"]))}
+            self.close = int(saved["close"])
+            self.closes, self.opens = np.frombuffer(saved["closes"]).reshape(2, -1).copy()
+            self.last = self.opens.copy()
+            self.set_table(CloseTable.restored(stored, self.closes), rewrite="closes" not in stored)
+        else:
+            self.columns = dict(history.columns)
+            self.close = int(history.closes[rows - 1]) if rows else MIN_TIME
+            self.last = history.prices[rows - 1].copy() if rows else np.full(len(self.columns), np.nan)
+            self.closes, self.opens = self.last.copy(), self.last.copy()
+            self.set_table(CloseTable.of(history, rows, size))
 
-    def _fill_from(self, history: FilledHistory) -> None:
-        end = int(np.searchsorted(history.closes, self.close, side="right"))
-        if not end:
-            return
-        places = [self.columns[symbol] for symbol in history.symbols]
-        for prices in (self.closes, self.opens, self.last):
-            prices[places] = np.where(np.isnan(prices[places]), history.prices[end - 1], prices[places])
-        known, bars = history.window(end, 2 * self._size + 2), self.bars
-        older = known.closes[known.closes < (bars.closes[0] if len(bars) else self.close + 1)]
-        blank = np.full((len(older), len(self.columns)), np.nan)
-        bars = (Window(older, blank, blank) + bars)[-self._size - 1 :]
-        _, here, there = np.intersect1d(bars.closes, known.closes, return_indices=True)
-        cells = np.ix_(here, np.array(places))
-        lacking = np.isnan(bars.changes[cells]) & ~np.isnan(known.changes[there])
-        for table, source in ((bars.returns, known.returns), (bars.changes, known.changes)):
-            table[cells] = np.where(lacking, source[there], table[cells])
-        self._set_bars(bars)
-        self._rewrite = bool(lacking.any())
-
-    def _set_bars(self, bars: Window) -> None:
-        self.bars = bars[-self._size - 1 :]
+    def set_table(
+        self, table: CloseTable, changed: Iterable[int] = (), *, rewrite: bool = False, trim: bool = True
+    ) -> None:
+        """`changed` are the closes of stored rows that are no longer as they were."""
+        self.table = table.trimmed(self._size + 1) if trim else table
+        self.bars = self.table.bars()[-self._size - 1 :]
         self.window = self.bars[-self._size :]
+        self._unsaved_rows.update(self.table.closes.tolist() if rewrite else changed)
+        self.is_unsaved = True
 
     def track(self, symbols: Iterable[str]) -> None:
-        new = [symbol for symbol in dict.fromkeys(symbols) if symbol not in self.columns]
-        if new:
-            self.columns = self.columns | {symbol: len(self.columns) + place for place, symbol in enumerate(new)}
-            blank = np.full(len(new), np.nan)
-            self.last, self.closes, self.opens = (np.append(old, blank) for old in (self.last, self.closes, self.opens))
-            self._set_bars(self.bars.widened(len(self.columns)))
-            self._unsaved = True
+        if new := [symbol for symbol in dict.fromkeys(symbols) if symbol not in self.columns]:
+            self._set_columns([*self.columns, *new], rewrite=False)
 
-    def open_at(self, column: int, price: float) -> None:
-        """Sets the price from which a symbol's P&L is measured, unless it already has one."""
-        if np.isnan(self.opens[column]):
-            self.opens[column], self._unsaved = price, True
+    def forget(self, symbols: Collection[str]) -> None:
+        """The other symbols move to new columns."""
+        self.unopened.difference_update(symbols)
+        self.waiting.keep(lambda symbol, closes: np.full(len(closes), symbol not in symbols))
+        self._set_columns([symbol for symbol in self.columns if symbol not in symbols], rewrite=True)
+
+    def _set_columns(self, symbols: list[str], *, rewrite: bool) -> None:
+        old = np.array([self.columns.get(symbol, -1) for symbol in symbols], np.int64)
+        self.columns = {symbol: column for column, symbol in enumerate(symbols)}
+        self.last, self.closes, self.opens = (
+            np.append(each, np.nan)[old] for each in (self.last, self.closes, self.opens)
+        )
+        self.set_table(self.table.with_columns(old), rewrite=rewrite)
+
+    def open_at(self, symbol: str, price: float) -> None:
+        """Gives a symbol that has nothing for its P&L to count from this price, and a last price if it has none."""
+        column = self.columns[symbol]
+        if np.isnan(self.opens[column]) or symbol in self.unopened:
+            self.unopened.discard(symbol)
+            self.opens[column], self.is_unsaved = price, True
+        if np.isnan(self.last[column]):
+            self.last[column] = price
+
+    def set_gap(self, is_gap: bool, ticked: BoolArray | bool = False) -> None:
+        """Says whether the open bar follows a gap. `ticked` are the symbols that have had a price in it."""
+        if is_gap:
+            self.opens = np.where(ticked, self.last, self.opens)
+            self.unopened = set(compress(self.columns, ~np.isnan(self.opens) & ~np.asarray(ticked)))
+        else:
+            self.opens, self.unopened = np.where(np.isnan(self.closes), self.opens, self.closes), set()
+        self.follows_gap, self.is_unsaved = is_gap, True
 
     def adjust_close(self, column: int, ratio: float, dividend: float, *, absolute: bool) -> None:
-        """Adjusts the last close for a split or a dividend. A split rescales `absolute` shocks, but not returns."""
+        """For a split or dividend in the open bar. A split leaves returns as they are, but not `absolute` shocks."""
         for prices in (self.closes, self.opens):
             prices[column] = prices[column] / ratio - dividend
         if ratio != 1 and absolute:
-            changes = self.bars.changes.copy()
-            changes[:, column] /= ratio
-            self._set_bars(Window(self.bars.closes, self.bars.returns, changes))
-            self._rewrite = True
-        self._unsaved = True
+            table = self.table.copy()
+            table.moves.changes[:, column] /= ratio
+            self.set_table(table, rewrite=True)
+        self.is_unsaved = True
 
-    def roll(self, close: int, unknown: BoolArray | bool = False) -> None:
-        """Closes the bar. The `unknown` symbols get a gap, since their unchanged price would give a return of zero."""
-        if not np.isnan(self.closes).all():
-            after = np.where(unknown, np.nan, self.last)
-            self._set_bars(self.bars + Window.between(np.array([close]), self.closes[None], after[None]))
-        self.close, self.closes, self.opens = close, self.last.copy(), self.last.copy()
-        self._unsaved = True
+    def ready_bars(self, held: Collection[str]) -> list[int]:
+        """The closes of the waiting bars that a history has, or that have a price for every `held` factor."""
+        return sorted({*self.history_bars, *self.waiting.common_closes(held)})
+
+    def take_official(self, close: int) -> BoolArray:
+        """Sets the last prices to the official closes that wait for this bar, and returns which symbols had one."""
+        official, found = self.waiting.at([close]), np.zeros(len(self.columns), bool)
+        for symbol, price in zip(official.symbols, official.prices[0].tolist(), strict=True):
+            if not math.isnan(price):
+                self.open_at(symbol, price)
+                self.last[self.columns[symbol]], found[self.columns[symbol]] = price, True
+        self.drop_waiting([close])
+        return found
+
+    def drop_waiting(self, closes: Collection[int]) -> None:
+        """Drops the waiting closes of these bars, and those that are too old for a full window."""
+        oldest = self.table.closes[0] if len(self.bars) > self._size else MIN_TIME
+        self.waiting.keep(lambda _, own: (own >= oldest) & ~np.isin(own, list(closes)))
+        self.history_bars = {close: before for close, before in self.history_bars.items() if close not in closes}
+        self.is_unsaved = True
+
+    def roll(self, close: int, sources: NDArray[np.int8], unknown: BoolArray | bool = False) -> None:
+        """The `unknown` symbols get no return, where a price that stands would give a return of zero."""
+        before = np.where(np.isnan(self.closes), np.nan, self.opens)
+        moves = Window.between(np.array([close]), before[None], np.where(unknown, np.nan, self.last)[None])
+        counts = not (self.follows_gap or np.isnan(self.closes).all())
+        self.set_table(self.table + CloseTable(moves, self.last[None], sources[None], np.array([counts])))
+        self.close, self.closes, self.opens, self.follows_gap = close, self.last.copy(), self.last.copy(), False
 
     def market(self, prices: FloatArray | None = None) -> Market:
-        """A copy of the market that later updates do not affect. `prices` replaces the last prices if it is given."""
+        """A copy that does not change when these prices do."""
         return Market(
             self.columns, (self.last if prices is None else prices).copy(), self.opens.copy(), self.window, self.close
         )
 
-    def save(self, changes: ChangeSet) -> None:
-        """Saves the closes and the window. The last prices are saved by `TickQuality`."""
-        if not self._unsaved:
+    def save(self) -> None:
+        """The last prices are saved by `TickQuality`."""
+        if not self.is_unsaved:
             return
+        changes, closes = self._changes, self.table.closes.tolist()
         changes.write("market", "symbols", json.encode(list(self.columns)))
         changes.write("market", "close", b"%d" % self.close)
         changes.write("market", "closes", self.closes.tobytes() + self.opens.tobytes())
-        closes = self.bars.closes.tolist()
-        for close in self._saved_bars.difference(closes):
-            changes.write("window", str(close), None)
+        changes.write("market", "history-bars", json.encode(dict(sorted(self.history_bars.items()))))
+        changes.write("market", "unopened", json.encode(sorted(self.unopened)))
+        changes.write("market", "gap", b"%d" % self.follows_gap)
+        for close, section in product(self._saved_rows.difference(closes), ("window", "closes")):
+            changes.write(section, str(close), None)
         for row, close in enumerate(closes):
-            if self._rewrite or close not in self._saved_bars:
-                changes.write("window", str(close), self.bars.returns[row].tobytes() + self.bars.changes[row].tobytes())
-        self._saved_bars, self._rewrite, self._unsaved = set(closes), False, False
+            if close in self._unsaved_rows or close not in self._saved_rows:
+                self.table.write_row(row, changes)
+        self._saved_rows, self._unsaved_rows, self.is_unsaved = set(closes), set(), False

@@ -61,27 +61,38 @@ class TickQuality:
         self.symbols = np.zeros(0, SYMBOL)
         self._held = np.zeros(0, bool)
         self._kinds = np.zeros((0, 3), bool)  # columns: declared absolute, shock undeclared, may turn negative
-        self._grow()
+        self.names: list[str] = []
+        self.follow_columns(context)
         for field, value in stored.get("prices", {}).items():
             saved = np.frombuffer(value, _SAVED)
             span = slice(int(field), int(field) + len(saved))
             prices.last[span] = np.where(saved["last_time"] > prices.close, saved["last"], prices.last[span])
             self.symbols["last_time"][span], self.symbols["late_time"][span] = saved["last_time"], saved["late_time"]
 
-    def _grow(self) -> None:
-        reference, self.names = self._context.reference, list(self._prices.columns)
-        new = self.names[len(self.symbols) :]
-        added = np.zeros(len(new), SYMBOL)
-        added["last_time"], added["late_time"], added["action_time"] = MIN_TIME, NEVER, NEVER
+    def follow_columns(self, context: EngineContext) -> None:
+        """Catches up with symbols that were added or forgotten, and with changed reference data."""
+        names, reference = list(self._prices.columns), context.reference
+        if names == self.names and reference is self._context.reference:
+            return
+        places = {name: place for place, name in enumerate(self.names)}
+        blank = np.zeros(1, SYMBOL)
+        blank["last_time"], blank["late_time"], blank["action_time"] = MIN_TIME, NEVER, NEVER
+        old = np.array([places.get(name, -1) for name in names], np.int64)
+        self.symbols, self._held = np.concatenate([self.symbols, blank])[old], np.append(self._held, False)[old]
+        if names[: len(self.names)] != self.names:
+            self.symbols["unsaved"] = 1
+            for start in range(0, len(self.names), _SYMBOLS_PER_FIELD):
+                self._changes.write("prices", str(start), None)
+        self._context, self.names = context, names
         # Rates have no jump check. One beyond 100% is in the wrong unit, or is a code for "no value".
-        added["max_abs_price"] = [
-            1 / quote_unit(reference.quoted_for(s)) if reference.role(s) == "rate" else MAX_MAGNITUDE for s in new
+        self.symbols["max_abs_price"] = [
+            1 / quote_unit(reference.quoted_for(s)) if reference.role(s) == "rate" else MAX_MAGNITUDE for s in names
         ]
-        self.symbols = np.concatenate([self.symbols, added])
         kinds = [
-            (reference.shock(s) == "absolute", not reference.shock(s), reference.kind(s).may_turn_negative) for s in new
+            (reference.shock(s) == "absolute", not reference.shock(s), reference.kind(s).may_turn_negative)
+            for s in names
         ]
-        self._kinds = np.vstack([self._kinds, np.array(kinds, bool).reshape(-1, 3)])
+        self._kinds = np.array(kinds, bool).reshape(-1, 3)
 
     def set_held_factors(self, held: Collection[str], in_file: Collection[str], now: int) -> None:
         """Sets up each symbol's checks for the factors that are now held.
@@ -90,8 +101,6 @@ class TickQuality:
         of a factor `in_file`, which the positions file needs.
         """
         prices = self._prices
-        if len(prices.columns) > len(self.symbols):
-            self._grow()
         symbols, columns = self.symbols, prices.columns
         declared, undeclared, may_turn_negative = self._kinds.T
         stays_absolute = declared | (undeclared & prices.window.reached_zero)
@@ -106,7 +115,7 @@ class TickQuality:
         for symbol in sorted(symbol for symbol in self.suspects.stale if not self._held[columns[symbol]]):
             self.end_stale(symbol, now, "is no longer held")
         symbols["needs_check"] = np.isnan(prices.last)
-        symbols["needs_check"][[columns[symbol] for symbol in self.suspects.jumps]] = True
+        symbols["needs_check"][[columns[symbol] for symbol in (*self.suspects.jumps, *prices.unopened)]] = True
         symbols["stale"][[columns[symbol] for symbol in self.suspects.stale]] = True
 
     def confirmed_by(self, tick: Tick) -> Tick | None:
@@ -180,6 +189,27 @@ class TickQuality:
         """Whether the symbol's last price is stamped at or after `at`, and belongs to the open bar."""
         stamp = self.symbols["last_time"][self._prices.columns[symbol]]
         return bool(stamp >= at and stamp > self._prices.close)
+
+    def ticked(self) -> BoolArray:
+        """By symbol, whether it has had a tick since the last close."""
+        return np.asarray(self.symbols["last_time"] > self._prices.close)
+
+    def quoted_at(self, symbol: str) -> int:
+        """The time of the symbol's last price."""
+        column = self._prices.columns.get(symbol, len(self.symbols))
+        return max(
+            self._prices.close, int(self.symbols["last_time"][column]) if column < len(self.symbols) else MIN_TIME
+        )
+
+    def held_factors(self) -> list[str]:
+        return [self.names[column] for column in np.flatnonzero(self._held).tolist()]
+
+    def set_last(self, symbol: str, price: float, time: int) -> None:
+        """Sets a last price that is not from a tick. A jump that was held back no longer matters."""
+        column = self._prices.columns[symbol]
+        self._prices.last[column], self.symbols["last_time"][column], self.symbols["unsaved"][column] = price, time, 1
+        if symbol in self.suspects.jumps:
+            self._end_jump(Tick(time, symbol, price), "its price has been set by a corporate action")
 
     def mark_unsaved(self, symbol: str) -> None:
         """Call this when something other than a tick has changed the symbol's last price."""

@@ -16,9 +16,11 @@ from streamrisk.engine.context import EngineContext
 from streamrisk.engine.marketdata import tick_filter
 from streamrisk.engine.marketdata.events import (
     BarClosed,
+    GapChanged,
     MarketEvent,
     MarketEvents,
     PriceEstablished,
+    Reopened,
     TicksAccepted,
     TimeReached,
 )
@@ -156,7 +158,7 @@ class EventSequencer:
         elif reason == tick_filter.NO_LONGER_STALE:
             self.quality.end_stale(tick.symbol, tick.time)
         else:
-            self._open_bar(tick.time)
+            yield from self._open_bar(tick.time)
         return False
 
     def _pass_close(self, tick: Tick) -> Generator[MarketEvent, None, bool]:
@@ -164,6 +166,7 @@ class EventSequencer:
         if clock["began"] == NEVER:
             # The very first tick closes no bar. It is accepted at once, and `_reject_future` can still undo its effect
             # on the clock.
+            yield from self._close_official_bars(self._calendar.close_of(tick.time))
             state.first, clock["close"] = tick.time, self._calendar.close_of(tick.time)
             yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
             self._set_stop_times()
@@ -204,16 +207,76 @@ class EventSequencer:
             return
         if np.isnan(last) or (self.quality.symbols["check_sign"][column] and (last > 0) != (tick.price > 0)):
             yield PriceEstablished(tick)
+        elif tick.symbol in self._prices.unopened:
+            self._prices.open_at(tick.symbol, tick.price)
+            yield Reopened(tick)
         else:
             yield TicksAccepted(single, np.array([column], np.int32), 0, 1)
 
-    def _open_bar(self, at: int) -> None:
+    def _open_bar(self, at: int) -> MarketEvents:
+        """The open bar has its first price. If bars are missing before it, that is reported, and may be a gap."""
         self.clock["ticked"], last, close = 1, self._prices.close, int(self.clock["close"])
-        if last > MIN_TIME and (missing := self._calendar.bars_between(last, close)):
+        missing = self._calendar.bars_between(last, close) if last > MIN_TIME else 0
+        is_gap = bool(missing) and self._prices.history_bars.get(close) != last and self._calendar.is_gap(last, close)
+        if missing:
             self.state.missing += missing
             span = f"between {self._calendar.label(last)} and {self._calendar.label(close)}"
             message = f"{missing} bar{'s' * (missing > 1)} {span} had no tick, and added no return."
+            if is_gap:
+                message += " The move across the gap counts in no return, loss or outcome. Load the missing closes."
             self._changes.data_alert("missing-bars", "warning", None, at, message)
+        if is_gap or self._prices.follows_gap:
+            self._prices.set_gap(is_gap, self.quality.ticked())
+            yield GapChanged(at)
+
+    def _close_official_bars(self, before: int) -> MarketEvents:
+        """Closes each bar before this close that has had no tick, but whose official closes are known."""
+        clock = self.clock
+        for close in self._prices.ready_bars(self.quality.held_factors()):
+            if self._prices.close < close < before:
+                clock["close"] = close
+                yield from self._pending.release_position_changes(close, NEVER)
+                yield from self._pending.release_actions(close)
+                yield TimeReached(close)
+                if self._prices.history_bars.get(close) != self._prices.close:
+                    yield from self._open_bar(close)
+                clock["closed"], clock["close"], clock["ticked"] = close, self._calendar.close_of(close + 1), 0
+                yield BarClosed(close)
+
+    def follow_closes(self) -> None:
+        """The table of closes may have gained rows before the open bar, which can end a gap."""
+        clock, prices = self.clock, self._prices
+        clock["closed"] = max(clock["closed"], prices.close)
+        if clock["close"] <= prices.close:
+            self._open_first_bar()
+        if prices.follows_gap and not self._calendar.is_gap(prices.close, int(clock["close"])):
+            prices.set_gap(False)
+
+    def close_through(self, close: int) -> MarketEvents:
+        """Every bar up to this close is over, whether or not a tick has shown it."""
+        if MIN_TIME < self.clock["close"] <= close:
+            yield from self._advance(close + 1)
+
+    def release_until(self, time: int) -> MarketEvents:
+        """Applies the instructions that wait for a time up to this one, which a file has shown to be past."""
+        yield from self._pending.release_position_changes(time, NEVER)
+        yield from self._pending.release_actions(min(time, self.open_close))
+        self._set_stop_times()
+
+    @property
+    def open_close(self) -> int:
+        """The close of the open bar, or `NEVER` while there has been neither a history nor a tick."""
+        return int(self.clock["close"]) if self.clock["close"] > MIN_TIME else NEVER
+
+    def awaited_symbols(self) -> set[str]:
+        """The symbols that a parked tick, a held jump, a stale alert or a waiting instruction names."""
+        state = self.state
+        named = {getattr(each, "symbol", "") for each in (*state.parked, *state.actions, *state.position_changes)}
+        return {*named, *state.suspects.jumps, *state.suspects.stale}
+
+    def follow_columns(self, context: EngineContext) -> None:
+        self.quality.follow_columns(context)
+        self._set_stop_times()
 
     def _run_timer(self, now: int) -> MarketEvents:
         if now > MIN_TIME:
@@ -238,6 +301,8 @@ class EventSequencer:
         if clock["ticked"]:
             clock["ticked"] = 0
             yield BarClosed(close)
+        yield from self._close_official_bars(self._calendar.close_of(to))
+        clock["close"] = self._calendar.close_of(to)
         yield from self._pending.release_position_changes(int(clock["close"]), NEVER)
         self._set_stop_times()
         yield from self.ticks(Ticks.of(parked))

@@ -1,5 +1,6 @@
 """Computes the figures at the end of a history, without running a monitor."""
 
+from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import by_id
 from streamrisk.engine.marketdata.prices import MarketPrices
@@ -22,7 +23,7 @@ def prepare(setup: Setup, *, need_var: bool = True) -> tuple[EngineContext, Mark
     check_setup(setup, context)
     if need_var:
         check_counts(setup, context)
-    prices = MarketPrices(context.history, len(context.history), context.risk.window)
+    prices = MarketPrices(context.history, len(context.history), context.risk.window, {}, ChangeSet())
     return context, prices, context.quantities(setup.positions, prices.market())
 
 

@@ -13,7 +13,7 @@ from streamrisk.engine.offline.assess import prepare
 from streamrisk.engine.offline.backtest_linear import backtest_linear, is_linear
 from streamrisk.engine.outcomes.forecasts import Forecast
 from streamrisk.engine.portfolio.close import replay_history
-from streamrisk.engine.portfolio.positions_file import apply_positions_file
+from streamrisk.engine.portfolio.first_entries import open_ledger
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.validation import check_figures
 from streamrisk.model.arrays import FloatArray, IntArray
@@ -67,8 +67,8 @@ def _close_by_close(
 ) -> tuple[FloatArray, FloatArray]:
     """Returns the same arrays as `backtest_linear`, but for any book and method, using the code of a live close."""
     risk, changes = context.risk, ChangeSet()
-    portfolio = PortfolioState(setup, context, {}, changes)
-    apply_positions_file(portfolio, lambda _: True)
+    portfolio = PortfolioState(setup, {}, changes)
+    open_ledger(portfolio, setup, lambda _: True)
     check_figures(setup, context, portfolio.rebuild())
     figures, pnl = [], []
 

@@ -13,7 +13,7 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Contributor, Stored
 from streamrisk.risk.portfolio.valuation import Valuation
 
-_MAX_CAUSES = 5
+MAX_CAUSES = 5
 
 
 class StoredForecast(Struct, frozen=True, dict=True):
@@ -73,9 +73,37 @@ class Forecast:
     def causes(self, book: int) -> tuple[Contributor, ...]:
         books, symbols, _ = self.frozen.positions
         start, end = np.searchsorted(books, (book, book + 1))
-        worst = start + np.argsort(self._gains[start:end], kind="stable")[:_MAX_CAUSES]
+        worst = start + np.argsort(self._gains[start:end], kind="stable")[:MAX_CAUSES]
         gains = self._gains
         return tuple(Contributor(self.frozen.symbols[symbols[at]], float(gains[at])) for at in worst if gains[at] < 0)
+
+
+def forecast_of(valuation: Valuation, risk: RiskSettings) -> Forecast:
+    tree = valuation.tree
+    figures = np.stack([valuation.figures(method)[:, :, :2] for method in risk.methods], axis=1)
+    lacking = np.isnan(figures[..., 0])
+    reasons = {
+        flat: valuation.why_not(risk.methods[method], node, confidence_index).detail
+        for flat, (node, method, confidence_index) in zip(
+            np.flatnonzero(lacking).tolist(), np.argwhere(lacking).tolist(), strict=True
+        )
+    }
+    held = tree.quantities != 0
+    frozen = StoredForecast(
+        *(
+            valuation.market.close,
+            risk.horizon,
+            tree.names,
+            risk.methods,
+            risk.confidence,
+            figures.tobytes(),
+            reasons,
+        ),
+        *(tuple(valuation.price_coverage.missing), valuation.layout.symbols),
+        np.array([tree.nodes[held], tree.instruments[held]], "<i4").tobytes(),
+        tree.quantities[held].tobytes(),
+    )
+    return Forecast(frozen)
 
 
 class Forecasts:
@@ -87,34 +115,13 @@ class Forecasts:
             for key, frozen in stored.get("forecasts", {}).items()
         ]
         self.waiting = sorted(found, key=lambda forecast: forecast.frozen.close)
+        self.is_outdated = "outdated" in stored.get("feed", {})
 
-    def freeze(self, valuation: Valuation, risk: RiskSettings) -> None:
-        tree = valuation.tree
-        figures = np.stack([valuation.figures(method)[:, :, :2] for method in risk.methods], axis=1)
-        lacking = np.isnan(figures[..., 0])
-        reasons = {
-            flat: valuation.why_not(risk.methods[method], node, confidence_index).detail
-            for flat, (node, method, confidence_index) in zip(
-                np.flatnonzero(lacking).tolist(), np.argwhere(lacking).tolist(), strict=True
-            )
-        }
-        held = tree.quantities != 0
-        frozen = StoredForecast(
-            *(
-                valuation.market.close,
-                risk.horizon,
-                tree.names,
-                risk.methods,
-                risk.confidence,
-                figures.tobytes(),
-                reasons,
-            ),
-            *(tuple(valuation.price_coverage.missing), valuation.layout.symbols),
-            np.array([tree.nodes[held], tree.instruments[held]], "<i4").tobytes(),
-            tree.quantities[held].tobytes(),
-        )
-        self.waiting.append(Forecast(frozen))
-        self._changes.write("forecasts", str(frozen.close), msgpack.encode(frozen))
+    def mark_outdated(self) -> None:
+        """The last close's forecast is then made again before it is scored."""
+        if not self.is_outdated:
+            self.is_outdated = True
+            self._changes.write("feed", "outdated", b"1")
 
     def add_bar(self, moves: Mapping[str, float], actual: Mapping[str, float]) -> Forecast | None:
         """Adds one bar's P&L to every forecast. If that completes the oldest, it is removed and returned."""
@@ -122,6 +129,29 @@ class Forecasts:
             self._changes.write("accrued", str(forecast.frozen.close), forecast.add_bar(moves, actual))
         due = self.waiting and self.waiting[0].age >= self.waiting[0].frozen.horizon
         return self.drop_oldest() if due else None
+
+    def freeze(self, valuation: Valuation, risk: RiskSettings) -> None:
+        """Makes the forecast of the valuation's close, in place of any that was made for it before."""
+        forecast = forecast_of(valuation, risk)
+        self.waiting = [*(each for each in self.waiting if each.frozen.close != forecast.frozen.close), forecast]
+        self.save(forecast)
+        if self.is_outdated:
+            self.is_outdated = False
+            self._changes.write("feed", "outdated", None)
+
+    def drop_all(self) -> None:
+        while self.waiting:
+            self.drop_oldest()
+
+    def rename(self, old: str, new: str) -> None:
+        for forecast in self.waiting:
+            symbols = tuple(new if symbol == old else symbol for symbol in forecast.frozen.symbols)
+            forecast.frozen = replace(forecast.frozen, symbols=symbols)
+            self.save(forecast)
+
+    def save(self, forecast: Forecast) -> None:
+        self._changes.write("forecasts", str(forecast.frozen.close), msgpack.encode(forecast.frozen))
+        self._changes.write("accrued", str(forecast.frozen.close), forecast.accrued())
 
     def drop_oldest(self) -> Forecast:
         forecast = self.waiting.pop(0)
@@ -141,5 +171,4 @@ class Forecasts:
             _, places, quantities = frozen.positions
             forecast.frozen = replace(frozen, quantities=(quantities * scale[places]).tobytes())
             forecast.moves /= scale
-            self._changes.write("forecasts", str(frozen.close), msgpack.encode(forecast.frozen))
-            self._changes.write("accrued", str(frozen.close), forecast.accrued())
+            self.save(forecast)

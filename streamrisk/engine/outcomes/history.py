@@ -1,70 +1,32 @@
 """Outcomes: the exception log, the rolling count and zone, and the record that backtests read."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
-from msgspec import Struct, field, msgpack
+from msgspec import msgpack
+from msgspec.structs import replace
 
 from streamrisk.backtest.basel import zone
-from streamrisk.engine.changeset import ChangeSet, alert_id
-from streamrisk.engine.outcomes.forecasts import Forecast
-from streamrisk.model.arrays import FloatArray
-from streamrisk.model.records import BacktestAlert, Outcome, Stored, Zone
+from streamrisk.engine.changeset import Cause, ChangeSet, alert_id
+from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes, OutcomeKey
+from streamrisk.engine.outcomes.forecasts import MAX_CAUSES, Forecast
+from streamrisk.model.records import BacktestAlert, Contributor, Outcome, Stored, Zone
 from streamrisk.model.results import ZoneRow, number_or_none
-from streamrisk.model.series import Series, is_exception
+from streamrisk.model.series import is_exception
 from streamrisk.model.settings import BacktestSettings
 from streamrisk.model.times import iso
 
-OutcomeKey = tuple[str, str, float]
+_NOT_RESTATED = "A close of this bar was restated, and the positions or prices of that time are no longer all known."
+_NO_FORECAST = "There was no forecast for this bar."
 
 _PASSED, _EXCEPTION, _UNKNOWN = range(3)
 
 
-class CloseOutcomes(Struct, frozen=True):
-    """The outcomes of one close. Arrays are stored as little-endian bytes."""
-
-    number: int  # counts from 0, and again from 0 when the horizon changes
-    date: str
-    horizon: int
-    books: tuple[str, ...]
-    methods: tuple[str, ...]
-    confidences: tuple[float, ...] = field(name="levels")
-    figures: bytes  # books × methods × confidence levels × (VaR, ES)
-    pnl: bytes  # (hypothetical, actual) × books
-
-    def cells(self) -> Iterator[OutcomeKey]:
-        return product(self.books, self.methods, self.confidences)
-
-    def table(self) -> FloatArray:
-        """`cells` × (VaR, ES, hypothetical P&L, actual P&L)."""
-        pnl = np.frombuffer(self.pnl).reshape(2, -1).T.repeat(len(self.methods) * len(self.confidences), axis=0)
-        return np.hstack([np.frombuffer(self.figures).reshape(-1, 2), pnl])
-
-
-def series_of(by_close: Sequence[CloseOutcomes], book: str | None) -> list[Series]:
-    """One series for each book, method and confidence level of the last close.
-
-    Each series starts at an outcome that the rolling count includes.
-    """
-    if not by_close:
-        return []
-    keys = [key for key in by_close[-1].cells() if book in (None, key[0])]
-    values, layout, places = np.full((len(by_close), len(keys), 4), np.nan), None, np.zeros(0, np.int64)
-    for row, outcomes in zip(values, by_close, strict=True):
-        if layout != (outcomes.books, outcomes.methods, outcomes.confidences):
-            layout, index = (
-                (outcomes.books, outcomes.methods, outcomes.confidences),
-                {key: at for at, key in enumerate(outcomes.cells())},
-            )
-            places = np.array([index.get(key, -1) for key in keys], np.int64)
-        row[places >= 0] = outcomes.table()[places[places >= 0]]
-    dates, horizon = tuple(outcomes.date for outcomes in by_close), by_close[-1].horizon
-    found = []
-    for key, table in zip(keys, values.transpose(1, 2, 0), strict=True):
-        first = int(np.argmax(~np.isnan(table[0]))) // horizon * horizon
-        found.append(Series(*key, horizon, dates[first:], *np.ascontiguousarray(table[:, first:])))
-    return found
+class BookPnl(NamedTuple):
+    gains: dict[str, float]  # by symbol: the hypothetical P&L, of the positions that the forecast was made for
+    actual: float
 
 
 class OutcomeHistory:
@@ -74,8 +36,11 @@ class OutcomeHistory:
         self._settings, self._changes = settings, changes
         found = (msgpack.decode(outcomes, type=CloseOutcomes) for outcomes in stored.get("record", {}).values())
         self.by_close = tuple(sorted(found, key=lambda outcomes: outcomes.number))
+        self._recount()
+
+    def _recount(self) -> None:
         self._flags: dict[OutcomeKey, bytearray] = {}
-        for outcomes in self.by_close[-settings.window * self.by_close[-1].horizon :] if self.by_close else ():
+        for outcomes in self.by_close[-self._settings.window * self.by_close[-1].horizon :] if self.by_close else ():
             self._count(outcomes)
         self._zones: tuple[ZoneRow, ...] | None = None
 
@@ -88,6 +53,8 @@ class OutcomeHistory:
                 kept = self._flags.setdefault(key, bytearray())
                 kept.append(new.get(key, _UNKNOWN))
                 del kept[: -self._settings.window]
+                if key not in new and kept.count(_UNKNOWN) == len(kept):
+                    del self._flags[key]
 
     def _count_and_zone(self, key: OutcomeKey) -> tuple[int, int, Zone | None]:
         flags = self._flags.get(key, b"")
@@ -121,16 +88,74 @@ class OutcomeHistory:
 
     def score(self, forecast: Forecast, date: str, close: int, *, backfilled: bool) -> None:
         outcomes = self._keep(forecast, date)
-        before = [self._count_and_zone(key)[2] or "green" for key in outcomes.cells()]
+        before = self._zones_of(outcomes)
         self._count(outcomes)
-        each_book = len(outcomes.methods) * len(outcomes.confidences)
-        for place, (key, (var, es, pnl, actual)) in enumerate(
-            zip(outcomes.cells(), outcomes.table().tolist(), strict=True)
+        for outcome, zone_before in zip(self._rows(outcomes, forecast), before, strict=True):
+            self._changes.add(replace(outcome, backfilled=True) if backfilled else outcome)
+            if not backfilled:
+                self._alert(outcome, zone_before, close, is_new=True)
+
+    def insert(self, forecast: Forecast, date: str, close: int) -> None:
+        """As `score`, for a bar that may be older than others on record."""
+        later = [outcomes for outcomes in self.by_close if outcomes.date > date]
+        self.by_close = self.by_close[: len(self.by_close) - len(later)]
+        outcomes = self._keep(forecast, date)
+        before = self._zones_of(outcomes)
+        for number, moved in enumerate(later, outcomes.number + 1):
+            self.by_close += (replace(moved, number=number),)
+            self._changes.write("record", str(number), msgpack.encode(self.by_close[-1]))
+        self._recount()
+        for outcome, zone_before in zip(self._rows(outcomes, forecast), before, strict=True):
+            self._changes.add(outcome)
+            self._alert(outcome, zone_before, close, is_new=True)
+
+    def restate(self, date: str, pnl: Mapping[str, BookPnl], cause: Cause, forecast: Forecast | None = None) -> None:
+        """Logs a new revision of each of this date's outcomes whose P&L has changed, with the VaR of any `forecast`."""
+        at, old = next((at, outcomes) for at, outcomes in enumerate(self.by_close) if outcomes.date == date)
+        table, revisions = np.frombuffer(old.pnl).reshape(2, -1).copy(), {}
+        figures, made = np.frombuffer(old.figures).reshape(len(old.books), -1).copy(), {}
+        if forecast and (forecast.frozen.methods, forecast.frozen.confidences) == (old.methods, old.confidences):
+            books = forecast.frozen.books
+            made = dict(zip(books, np.frombuffer(forecast.frozen.figures).reshape(len(books), -1), strict=True))
+        for place, book in enumerate(old.books):
+            new = [math.fsum(pnl[book].gains.values()), pnl[book].actual] if book in pnl else table[:, place]
+            if not np.allclose(new, table[:, place], rtol=1e-9, atol=1e-7, equal_nan=True):
+                kind = int(math.isclose(new[0], table[0, place], rel_tol=1e-9, abs_tol=1e-7))
+                amounts = f"{table[kind, place]:,.2f} is restated as {new[kind]:,.2f}".replace("nan", "unknown")
+                detail = f"{date}: the {'actual ' * kind}P&L of {amounts}"
+                figures[place] = made.get(book, figures[place])
+                table[:, place], revisions[book] = new, old.revisions.get(book, 0) + 1
+                self._changes.audit(cause.at, "restatement", detail, book=book, subject=date, cause=cause.id)
+        if not revisions:
+            return
+        outcomes, before = (
+            replace(old, figures=figures.tobytes(), pnl=table.tobytes(), revisions=old.revisions | revisions),
+            self._zones_of(old),
+        )
+        self.by_close = (*self.by_close[:at], outcomes, *self.by_close[at + 1 :])
+        self._changes.write("record", str(outcomes.number), msgpack.encode(outcomes))
+        self._recount()
+        for outcome, zone_before, (var, _, old_pnl, _) in zip(
+            self._rows(outcomes), before, old.table().tolist(), strict=True
         ):
+            if outcome.book in revisions:
+                losses = sorted((gain, symbol) for symbol, gain in pnl[outcome.book].gains.items() if gain < 0)
+                causes = tuple(Contributor(symbol, gain) for gain, symbol in losses[:MAX_CAUSES] if outcome.exception)
+                why = _NOT_RESTATED if outcome.pnl is None else _NO_FORECAST if outcome.var is None else None
+                self._changes.add(replace(outcome, causes=causes, unavailable=why))
+                self._alert(outcome, zone_before, cause.at, is_new=not is_exception(var, old_pnl))
+
+    def _zones_of(self, outcomes: CloseOutcomes) -> list[Zone]:
+        return [self._count_and_zone(key)[2] or "green" for key in outcomes.cells()]
+
+    def _rows(self, outcomes: CloseOutcomes, forecast: Forecast | None = None) -> Iterator[Outcome]:
+        each_book = len(outcomes.methods) * len(outcomes.confidences)
+        cells = zip(outcomes.cells(), outcomes.table().tolist(), strict=True)
+        for place, (key, (var, es, pnl, actual)) in enumerate(cells):
             exceptions, observations, current_zone = self._count_and_zone(key)
             exception = is_exception(var, pnl)
-            outcome = Outcome(
-                date=date,
+            yield Outcome(
+                date=outcomes.date,
                 book=key[0],
                 method=key[1],
                 confidence=key[2],
@@ -144,19 +169,19 @@ class OutcomeHistory:
                 exceptions=exceptions,
                 observations=observations,
                 zone=current_zone,
-                backfilled=backfilled,
-                causes=forecast.causes(place // each_book) if exception else (),
-                unavailable=forecast.frozen.reasons.get(place),
+                causes=forecast.causes(place // each_book) if forecast and exception else (),
+                unavailable=forecast.frozen.reasons.get(place) if forecast else None,
+                revision=outcomes.revisions.get(key[0], 0),
             )
-            self._changes.add(outcome)
-            if not backfilled and current_zone:
-                self._alert(outcome, before[place], current_zone, close)
 
-    def _alert(self, outcome: Outcome, before: Zone, current_zone: Zone, close: int) -> None:
+    def _alert(self, outcome: Outcome, before: Zone, close: int, *, is_new: bool) -> None:
+        """`is_new` is False for an exception that was one before it was restated."""
+        if (current_zone := outcome.zone) is None:
+            return
         figure = f"{outcome.method} VaR at {outcome.confidence * 100:g}%"
         count = f"{outcome.exceptions} exception{'s' * (outcome.exceptions != 1)} in {outcome.observations} outcomes"
         messages = {}
-        if outcome.exception:
+        if outcome.exception and is_new:
             messages["exception"] = (
                 f"{outcome.book} lost {-(outcome.pnl or 0):,.2f}, above its {figure} of {outcome.var:,.2f}."
             )
@@ -165,7 +190,14 @@ class OutcomeHistory:
         for problem, message in messages.items():
             self._changes.add(
                 BacktestAlert(
-                    id=alert_id(problem, outcome.book, outcome.method, outcome.confidence, outcome.date),
+                    id=alert_id(
+                        problem,
+                        outcome.book,
+                        outcome.method,
+                        outcome.confidence,
+                        outcome.date,
+                        *filter(None, [outcome.revision]),
+                    ),
                     state="resolved" if (problem, current_zone) == ("zone", "green") else "warning",
                     problem="zone" if problem == "zone" else "exception",
                     book=outcome.book,
@@ -177,6 +209,7 @@ class OutcomeHistory:
                     exceptions=outcome.exceptions,
                     observations=outcome.observations,
                     message=message,
+                    revision=outcome.revision,
                 )
             )
 

@@ -1,61 +1,91 @@
-"""The positions, prices and forecasts of one shard, and the risk model that values them."""
+"""The ledger, positions, prices and forecasts of one shard, and the risk model that values them."""
 
-import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 from msgspec import json
 
 from streamrisk.engine.changeset import ChangeSet
-from streamrisk.engine.context import EngineContext, Splits
+from streamrisk.engine.context import EngineContext
+from streamrisk.engine.ledger.ledger import Ledger
+from streamrisk.engine.ledger.trade_gains import UnitGains, trade_adjustment
+from streamrisk.engine.marketdata.official import ClosesBySymbol
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.outcomes.forecasts import Forecasts
 from streamrisk.engine.outcomes.history import OutcomeHistory
-from streamrisk.engine.portfolio.positions import LastChange, Positions, added
+from streamrisk.engine.portfolio.files import FileRegister
+from streamrisk.engine.portfolio.instruments import InstrumentRegister
+from streamrisk.engine.portfolio.positions import Positions
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.model.arrays import FloatArray
-from streamrisk.model.events import Trade
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
-from streamrisk.model.times import MIN_TIME
-from streamrisk.risk.instruments.kind import CASH, EXPIRED, MARGINED
-from streamrisk.risk.instruments.tables import GAIN_AT
+from streamrisk.model.times import NEVER
 from streamrisk.risk.portfolio.tree import BookTree, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.scenario_set import RiskModel
 
 
 class PortfolioState:
-    """`risk_model` and `tree` reflect a change of positions, or of a factor's kind of shock, only after `rebuild`."""
+    """`risk_model` and `tree` reflect a change of positions, prices or instruments only after `rebuild`."""
 
     risk_model: RiskModel
     tree: BookTree
 
-    def __init__(self, setup: Setup, context: EngineContext, stored: Stored, changes: ChangeSet) -> None:
-        self.setup, self.changes = setup, changes
-        self.splits = json.decode(stored.get("market", {}).get("splits", b"{}"), type=Splits)
-        self.model_builder = RiskModelBuilder(context.after_splits(setup, self.splits) if self.splits else context)
-        self.positions, self.forecasts = Positions(stored), Forecasts(stored, changes)
+    def __init__(self, setup: Setup, stored: Stored, changes: ChangeSet) -> None:
+        self.changes, self.first_start = changes, "market" not in stored
+        self.instruments = InstrumentRegister(setup, stored, changes)
+        self.files = FileRegister(setup, stored, changes)
+        self.archive = ClosesBySymbol("archive", stored, changes)
+        context = replace(EngineContext.of(setup, self.instruments.reference()), archive=dict(self.archive.series))
+        self.model_builder = RiskModelBuilder(context)
+        self.ledger, self.positions = Ledger(stored, changes), Positions(stored)
+        self.forecasts = Forecasts(stored, changes)
         self.outcomes = OutcomeHistory(context.settings.backtest, stored, changes)
         self.closes = int(stored.get("market", {}).get("closed", b"0"))
-        self.first_start = "market" not in stored
-        if self.first_start:
-            self.prices = MarketPrices(context.history, len(context.history), context.risk.window)
-        else:
-            self.prices = MarketPrices.restored(stored, context.history, context.risk.window)
+        self.prices = MarketPrices(context.history, len(context.history), context.risk.window, stored, changes)
         self.track_symbols()
+        # The earliest time of the entries that have come since the last close, though they are from before it.
+        self.late_since = int(stored.get("market", {}).get("late-since", NEVER))
+        # The recent closes whose bars had no tick, and came from official closes.
+        self.filled = json.decode(stored.get("market", {}).get("filled", b"[]"), type=list[int])
+        # The monitor has outcomes only for later bars.
+        self.first_close = int(stored.get("market", {}).get("first-close", self.prices.close))
+        if "first-close" not in stored.get("market", {}):
+            self.set_first_close(self.prices.close)
+
+    def set_late_since(self, time: int) -> None:
+        self.late_since = time
+        self.changes.write("market", "late-since", None if time == NEVER else b"%d" % time)
+
+    def note_filled(self, close: int) -> None:
+        self.filled = [*(each for each in self.filled if each > self.ledger.horizons.trades), close]
+        self.changes.write("market", "filled", json.encode(self.filled))
+
+    def set_first_close(self, close: int) -> None:
+        self.first_close = close
+        self.changes.write("market", "first-close", b"%d" % close)
 
     @property
     def context(self) -> EngineContext:
         return self.model_builder.context
 
-    def track_symbols(self) -> None:
+    def factors_in_use(self) -> list[str]:
+        """The prices that positions, listed instruments, proxies and the benchmark depend on."""
         reference = self.context.reference
-        filed = (position.symbol for position in self.setup.positions)
-        factors = reference.needs({*reference.listed, *filed, *symbols_of(self.positions.holdings())})
+        factors = reference.needs({*reference.listed, *self.files.symbols, *symbols_of(self.positions.holdings())})
         named = [*(reference[factor].proxy for factor in factors), self.context.risk.benchmark]
-        self.prices.track([*factors, *(symbol for symbol in named if symbol)])
+        return [*factors, *(symbol for symbol in named if symbol)]
+
+    def track_symbols(self) -> None:
+        self.prices.track(self.factors_in_use())
+
+    def update_reference(self) -> None:
+        """For use after a change to `instruments` or `archive`."""
+        reference, archive = self.instruments.reference(), dict(self.archive.series)
+        self.model_builder.context = replace(self.context, reference=reference, archive=archive)
+        self.track_symbols()
 
     def use(self, risk: RiskSettings) -> None:
         if risk != self.context.risk:
@@ -76,36 +106,6 @@ class PortfolioState:
     def trade_adjustments(self) -> FloatArray:
         return self.tree.roll_up(self.positions.trade_adjustments())
 
-    def restate(self, book: str, held: Mapping[str, float], at: int = MIN_TIME) -> dict[str, float]:
-        """Replaces the book's positions with `held`, trading at market prices. Returns the quantities that changed."""
-        old = self.positions.held(book)
-        changed = {s: q for s, q in (dict.fromkeys(old, 0.0) | dict(held)).items() if q != old.get(s, 0.0)}
-        self.positions.change(book, changed, self._trade_adjustment(book, changed, None), LastChange(at, restated=True))
-        return changed
-
-    def trade(self, trade: Trade, at: int) -> dict[str, float]:
-        symbol, prices, reference = trade.symbol, self.prices, self.context.reference
-        if trade.price and reference.factors(symbol) == (symbol,):
-            prices.track([symbol])
-            prices.open_at(prices.columns[symbol], trade.price)
-        changed = {symbol: added(self.positions.held(trade.book).get(symbol, 0.0), trade.quantity)}
-        self.positions.change(
-            trade.book, changed, self._trade_adjustment(trade.book, changed, trade.price), LastChange(at)
-        )
-        return changed
-
-    def _trade_adjustment(self, book: str, quantities: Mapping[str, float], price: float | None) -> float:
-        """A position's gain is measured from the last close, but what was traded since must be measured from cost."""
-        self.prices.track(self.context.reference.needs(quantities))
-        market, held, adjustment = self.prices.market(), self.positions.held(book), 0.0
-        pricing = self.context.layout(list(quantities), market).pricing_tables(market.opens, market.prices)
-        for row, (symbol, quantity) in zip(pricing.instruments, quantities.items(), strict=True):
-            gain = pricing.components["per_unit"][row["end_component"] + GAIN_AT]
-            if price is not None and row["pricer"] not in (CASH, EXPIRED):
-                gain = row["amount"] * price - row["opening"] * (row["amount"] if row["pricer"] == MARGINED else 1)
-            adjustment -= 0.0 if math.isnan(gain) else (quantity - held.get(symbol, 0.0)) * float(gain)
-        return adjustment
-
     def update_quantities(self, book: str, symbols: Collection[str]) -> None:
         """Updates the tree's quantities without rebuilding it. The book must already have each symbol in the tree."""
         index, tree = self.risk_model.layout.index, self.tree
@@ -117,6 +117,27 @@ class PortfolioState:
             }
         )
 
+    def unit_gains(self, symbols: Iterable[str]) -> UnitGains:
+        return UnitGains(self.context, symbols, self.prices.market())
+
+    def recompute(self, books: Iterable[str]) -> dict[str, dict[str, float]]:
+        """Derives these books from the ledger. Returns, for each book, the quantities that have changed."""
+        changed, close = {}, self.prices.close
+        for name in books:
+            held, opening = self.ledger.held(name), self.ledger.held(name, through=close)
+            self.prices.track(self.context.reference.needs({*held, *opening}))
+            adjustment = trade_adjustment(self.ledger, name, close, NEVER, self.unit_gains)
+            old = self.positions.books.get(name)
+            if old or held or opening or adjustment:
+                self.positions.update(name, held, opening, adjustment)
+                now = self.positions.held(name)
+                changed[name] = {s: quantity for s, quantity in now.items() if not old or old.held.get(s) != quantity}
+        return changed
+
+    def traded_books(self) -> list[str]:
+        """The books that have changed in the open bar, and whose gain so depends on its opening prices."""
+        return [name for name, book in self.positions.books.items() if book.opening is not None]
+
     def save(self) -> None:
-        self.prices.save(self.changes)
+        self.prices.save()
         self.positions.save(self.changes)

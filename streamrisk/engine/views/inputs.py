@@ -1,12 +1,13 @@
 """The immutable inputs of a view."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from streamrisk.engine.context import EngineContext
+from streamrisk.engine.ledger.entries import Entry
 from streamrisk.engine.limits.rules import LimitStates
-from streamrisk.engine.outcomes.history import CloseOutcomes
+from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.limits import Limit
 from streamrisk.model.results import ZoneRow
@@ -33,4 +34,5 @@ class ViewInputs:
     outcomes: tuple[CloseOutcomes, ...] = ()
     zones: tuple[ZoneRow, ...] = ()
     feed: Mapping[str, Any] = field(default_factory=dict)  # the fields of a snapshot that describe the feed
+    ledger: tuple[Sequence[Entry], int] = ((), 0)  # the ledger's log, and how many of its entries there are so far
     warnings: tuple[str, ...] = ()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamrisk.engine.limits.rules import BookLimit
+from streamrisk.engine.limits.rules import BookLimit, judged_figure
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable, number_or_none
@@ -31,6 +31,7 @@ class ResultBuilder:
         self, valuation: Valuation, risk: RiskSettings, trade_adjustments: FloatArray, stale: Sequence[str]
     ) -> None:
         self.valuation, self._risk, self._tree = valuation, risk, valuation.tree
+        self._trade_adjustments = trade_adjustments
         self.values = valuation.total(valuation.worth)
         self.aggregates = {
             measure: by_node(valuation, measure, trade_adjustments)
@@ -134,16 +135,35 @@ class ResultBuilder:
             for node, loss in enumerate(self.valuation.figures(key)[:, 0, 0].tolist())
         ]
 
-    def limit(self, limit: BookLimit) -> LimitStatus:
-        rule, record, node, valuation = limit.rule, limit.record, limit.node, self.valuation
-        if limit.scenario_set:
-            figure = valuation.figures(limit.scenario_set)[node, limit.confidence_index, MEASURES[rule.measure].figure]
-            unavailable = (
-                valuation.why_not(limit.scenario_set, node, limit.confidence_index) if math.isnan(figure) else None
-            )
+    def judged_figure(self, limit: BookLimit) -> tuple[float, Unavailable | None]:
+        """What is compared with the limit's amount, and the reason if it is partial or NaN."""
+        valuation, key, node, spec = self.valuation, limit.scenario_set, limit.node, MEASURES[limit.rule.measure]
+        if not valuation.has_scenarios(key, limit.confidence_index):
+            return math.nan, valuation.why_not(key, node, limit.confidence_index)
+        is_partial, value = node in valuation.coverage(key).missing, self.values[node]
+        if key and is_partial:
+            estimators = valuation.risk_model.scenario_sets[key].estimators
+            figure = estimate_rows(estimators, valuation.pnl(key)[node : node + 1])[
+                0, limit.confidence_index, spec.figure
+            ]
+        elif key:
+            figure = valuation.figures(key)[node, limit.confidence_index, spec.figure]
+        elif is_partial:
+            figure = by_node(valuation, limit.rule.measure, self._trade_adjustments, unpriced=0.0)[node]
         else:
-            figure, unavailable = self.aggregates[rule.measure][node], valuation.price_coverage.missing.get(node)
-        value = share_of(figure, self.values[node]) if rule.unit == "share" else number_or_none(figure)
+            figure = self.aggregates[limit.rule.measure][node]
+        if is_partial:
+            value = self._tree.total(
+                self._tree.amounts(np.where(valuation.price_coverage.excluded, 0.0, valuation.worth))
+            )[node]
+        why = valuation.why_not(key, node, limit.confidence_index) if is_partial or math.isnan(figure) else None
+        return judged_figure(float(figure), float(value), limit.rule.unit == "share"), why
+
+    def limit(self, limit: BookLimit) -> LimitStatus:
+        rule, record, node = limit.rule, limit.record, limit.node
+        figure, unavailable = self.judged_figure(limit)
+        has_value = math.isfinite(figure) and (rule.unit == "money" or not self.values[node] <= 0)
+        value = figure if has_value and not unavailable else None
         return LimitStatus(
             rule=limit.id,
             book=limit.book,
@@ -165,4 +185,6 @@ class ResultBuilder:
             raised_until=iso(record.raised_until) if record.raised_until else None,
             stale=node in self._stale,
             unavailable=(unavailable or _NO_VALUE) if value is None else None,
+            unjudged=unavailable is not None,
+            partial_value=figure if has_value and unavailable else None,
         )

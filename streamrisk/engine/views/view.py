@@ -6,19 +6,24 @@ from typing import Literal, TypeVar, cast
 
 import numpy as np
 
+from streamrisk.engine.ledger.amendments import trade_rows
+from streamrisk.engine.ledger.entries import CancelEntry, SnapshotEntry, TradeEntry
 from streamrisk.engine.limits.rules import apply_rules
-from streamrisk.engine.outcomes.history import series_of
+from streamrisk.engine.outcomes.close_outcomes import series_of
 from streamrisk.engine.views import whatif
 from streamrisk.engine.views.explain import explain
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.results import ResultBuilder, share_of
 from streamrisk.model import results as r
+from streamrisk.model.books import tree_order
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.history import History
+from streamrisk.model.instruments import Instrument, major_unit
 from streamrisk.model.methods import Method
 from streamrisk.model.series import Series
 from streamrisk.risk.measures.histogram import histogram
 from streamrisk.risk.portfolio import contributions
+from streamrisk.risk.portfolio.tree import symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.methods import METHODS
 
@@ -66,6 +71,32 @@ class View:
             self._results.limit(limit) if inputs.feed else whatif.with_next_state(self._results, limit)
             for limit in applied
         ]
+
+    def positions(self) -> list[r.PositionRow]:
+        """What each book holds itself."""
+        reference, rows = self._inputs.context.reference, []
+        for book in sorted(self._inputs.holdings, key=tree_order):
+            totals: dict[str, float] = {}
+            for symbol, quantity in self._inputs.holdings[book].items():
+                if (row := reference[symbol]).type == "cash":
+                    symbol, unit = major_unit(row.currency)
+                    quantity *= unit * row.multiplier
+                totals[symbol] = totals.get(symbol, 0.0) + quantity
+            rows += [r.PositionRow(book, symbol, quantity) for symbol, quantity in sorted(totals.items()) if quantity]
+        return rows
+
+    def trades(self) -> list[r.TradeRow]:
+        """The trades of this shard's books that the ledger still holds, in order of time."""
+        log, length = self._inputs.ledger
+        entries = log[:length]
+        books = {entry.book for entry in entries if isinstance(entry, SnapshotEntry)}
+        rows = trade_rows(entry for entry in entries if isinstance(entry, TradeEntry | CancelEntry))
+        return [row for row in rows if row.book in books]
+
+    def instruments(self) -> list[Instrument]:
+        """The terms in force of each instrument that is listed or held. `place` is empty for one that is assumed."""
+        reference = self._inputs.context.reference
+        return [reference[symbol] for symbol in sorted({*reference.listed, *symbols_of(self._inputs.holdings)})]
 
     def stress(self, book: str | None = None) -> list[r.StressRow]:
         by_scenario = [self._results.stress(scenario.name) for scenario in self._inputs.context.settings.stress]

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from msgspec import structs
 
+from streamrisk.engine.ledger.entries import added
 from streamrisk.engine.limits.rules import STATES, BookLimit, apply_rules, next_state
-from streamrisk.engine.portfolio.positions import added
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import too_large
 from streamrisk.engine.views.cuts import smallest_cut
@@ -27,10 +27,10 @@ _MAX_CUTS = 10
 def with_next_state(results: ResultBuilder, limit: BookLimit) -> LimitStatus:
     """The limit's status, with the state that its figure would move it to."""
     status, rule = results.limit(limit), limit.rule
-    value = np.nan if status.value is None else status.value
-    state = STATES[
-        next_state(STATES.index(status.state), value, float(limit.amount), float(rule.warn), float(rule.clear))
-    ]
+    (figure, why), present = results.judged_figure(limit), STATES.index(status.state)
+    called_for = next_state(present, figure, float(limit.amount), float(rule.warn), float(rule.clear))
+    # A partial figure can raise the state, but not lower it.
+    state = STATES[max(called_for, present) if why else called_for]
     if state == status.state:
         return status
     return structs.replace(

@@ -31,6 +31,7 @@ class FilledHistory:
         wanted = [self.columns[symbol] for symbol in needed if symbol in self.columns]
         kept = (known[:, wanted] if wanted else known).any(axis=1)
         self.closes, self.prices = history.closes[kept], np.ascontiguousarray(prices[kept], np.float64)
+        self.is_own = known[kept]  # False where a price is carried forward
 
     def __len__(self) -> int:
         return len(self.closes)

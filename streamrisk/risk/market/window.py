@@ -31,7 +31,7 @@ class Window:
     def __len__(self) -> int:
         return len(self.closes)
 
-    def __getitem__(self, bars: slice | BoolArray) -> "Window":
+    def __getitem__(self, bars: slice | BoolArray | IntArray) -> "Window":
         return Window(self.closes[bars], self.returns[bars], self.changes[bars])
 
     def __add__(self, later: "Window") -> "Window":

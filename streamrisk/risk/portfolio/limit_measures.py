@@ -72,10 +72,12 @@ def aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: F
     return out
 
 
-def by_node(valuation: Valuation, measure: Measure, trade_adjustments: FloatArray) -> FloatArray:
-    """A measure that needs no scenarios, for each node of the tree. NaN where a position has no price."""
+def by_node(
+    valuation: Valuation, measure: Measure, trade_adjustments: FloatArray, *, unpriced: float = math.nan
+) -> FloatArray:
+    """A measure that needs no scenarios, for each node. A position without a price counts as `unpriced`."""
     spec, tree = MEASURES[measure], valuation.tree
-    amounts = tree.amounts(np.where(valuation.price_coverage.excluded, np.nan, valuation.per_unit(spec.component)))
+    amounts = tree.amounts(np.where(valuation.price_coverage.excluded, unpriced, valuation.per_unit(spec.component)))
     return aggregate(spec.figure, amounts, tree.starts, trade_adjustments if spec.component == GAIN else None)
 
 

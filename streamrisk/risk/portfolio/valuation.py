@@ -75,7 +75,14 @@ class Valuation:
         """Sums quantity × `per_unit` over each node. It is NaN for a node that holds an instrument without a price."""
         return self.tree.total(self.tree.amounts(np.where(self.price_coverage.excluded, np.nan, per_unit)))
 
+    def has_scenarios(self, key: str, confidence_index: int) -> bool:
+        """Whether any book can have this figure. An empty `key` stands for the figures that need prices alone."""
+        found = self.risk_model.scenario_sets.get(key)
+        return not key or (found is not None and found.unavailable[confidence_index] is None)
+
     def coverage(self, key: str) -> Coverage:
+        if not key:
+            return self.price_coverage
         if key not in self._coverages:
             self._coverages[key] = self._coverage(self.risk_model.scenario_sets[key])
         return self._coverages[key]
@@ -154,7 +161,10 @@ class Valuation:
         return self._figures[key]
 
     def why_not(self, key: str, node: int, confidence_index: int) -> Unavailable:
-        """The reason that a figure is unavailable. Call it only for a figure that is NaN."""
-        return self.risk_model.scenario_sets[key].unavailable[confidence_index] or self.coverage(key).missing.get(
-            node, _OUT_OF_DOMAIN
-        )
+        """The reason for a figure that is NaN."""
+        if key and key not in self.risk_model.scenario_sets:
+            return Unavailable(
+                "no-history", f'This worker\'s settings do not define the scenarios of "{key}". Add them.'
+            )
+        for_all = self.risk_model.scenario_sets[key].unavailable[confidence_index] if key else None
+        return for_all or self.coverage(key).missing.get(node, _OUT_OF_DOMAIN)

@@ -4,21 +4,26 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import datetime
 from functools import partial
 from typing import TypeVar
 
 from streamrisk.engine.engine import Engine
-from streamrisk.engine.instructions.decisions import matches_no_book, no_such_alert
+from streamrisk.engine.seen_ids import key_of, stored_content
 from streamrisk.engine.views.view import View
-from streamrisk.model.books import matches
 from streamrisk.model.connections import KafkaSettings
-from streamrisk.model.events import Acknowledge, Instruction, SetLimit
+from streamrisk.model.errors import InputError
+from streamrisk.model.events import Decision, Instruction, LoadFiles
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
-from streamrisk.service.backend import BaseBackend, as_not_ready, receipt, refusal
+from streamrisk.model.times import to_nanos
+from streamrisk.service.backend import BaseBackend, as_not_ready, receipt
+from streamrisk.service.cluster.files import ClusterFiles
 from streamrisk.service.cluster.risk_agent import RiskAgent
 from streamrisk.service.cluster.session import KafkaSession
+from streamrisk.service.requests import check_ids, located, size_refusal, unknown_to_all
 from streamrisk.service.shard.replica import Replica, shard_of
+from streamrisk.service.shard.shard import Shard
 from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.posts import chosen_offsets, known_posts
 from streamrisk.store.shards import ShardStore, read_heads
@@ -41,10 +46,17 @@ class ClusterBackend(BaseBackend):
         super().__init__(setup, store_client)
         self._kafka = kafka
         self._numbers = range(kafka.shards)
-        self._agent = RiskAgent(
-            setup, kafka, store_client, self.health_tracker, self._shards, self._new_snapshot.send, self._zones
+        files = ClusterFiles(setup, kafka, store_client, self.health_tracker)
+        new_shard = partial(
+            Shard,
+            setup,
+            store_client,
+            health_tracker=self.health_tracker,
+            on_snapshot=self._new_snapshot.send,
+            first_setup=files.first_setup,
         )
-        self._session = KafkaSession(setup, kafka, store_client, self.health_tracker, self._agent)
+        self._agent = RiskAgent(setup, kafka, new_shard, self.health_tracker, self._shards, self._zones)
+        self._session = KafkaSession(setup, kafka, store_client, self.health_tracker, self._agent, files)
         self._replicas = [Replica(setup, store_client, number) for number in self._numbers]
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
@@ -80,12 +92,28 @@ class ClusterBackend(BaseBackend):
         await self._applied(self._kafka.ticks_topic, end, _TICKS_APPLIED_WITHIN if one_partition else 0)
         return receipt(decoded, duplicate=duplicate)
 
-    async def _instruct(self, instructions: Sequence[Instruction]) -> None:
+    async def _instruct(self, instructions: Sequence[Instruction], *, is_rehearsed: bool) -> None:
         with as_not_ready():
-            await self._check(instructions)
-            parts = instruction_parts(instructions, await self._session.tick_ends())
+            if not is_rehearsed:
+                await self._check(instructions)
+            instructions = [*await self._close_by_clock(instructions), *instructions]
+            parts = await asyncio.to_thread(instruction_parts, instructions, await self._session.tick_ends())
             end = await self._session.post(self._kafka.events, parts)
         await self._applied(self._kafka.events, end, _INSTRUCTIONS_APPLIED_WITHIN)
+
+    async def _close_by_clock(self, instructions: Sequence[Instruction]) -> list[LoadFiles]:
+        """If the wall clock closed the last bar, puts that on the topic ahead of an instruction without a timestamp.
+
+        A rebuild has no wall clock. It would count an evening's trade in the day before, and so in that night's file.
+        """
+        if all(each.timestamp for each in instructions):
+            return []
+        snapshot = await self._snapshot(0, fresh=False)
+        close, tick = (
+            to_nanos(datetime.fromisoformat(text)) if text else None
+            for text in (snapshot.last_close, snapshot.last_tick)
+        )
+        return [LoadFiles(id=f"close-{close}", through=close)] if close and tick and tick <= close else []
 
     async def _applied(self, topic: str, end: int, within: float) -> None:
         """Waits up to `within` seconds for every shard to apply a request, so that the client can read its own write.
@@ -100,34 +128,29 @@ class ClusterBackend(BaseBackend):
                 if all(head.offsets.get(source, START)[0] >= end for head in heads):
                     return
 
-    async def _check(self, instructions: Sequence[Instruction]) -> None:
+    async def _check(self, request: Sequence[Instruction]) -> None:
         """Raises `InputError` if an instruction would be rejected.
 
         An instruction that names a book is checked by that book's shard. Any other passes if one shard accepts it.
         """
-        for instruction in instructions:
+        # A replica may be too old to know an id, but the store is not.
+        stored = await ShardStore(self._store_client, 0).fields("ids", [key_of(each) for each in request])
+        check_ids(request, [stored_content(value) for value in stored])
+        for instruction in request:
             book, question = getattr(instruction, "book", None), partial(Engine.refusal, instruction=instruction)
             for number in [shard_of(book, self._kafka.shards)] if book else self._numbers:
-                if not (reason := await self._refusal(number, question)):
+                if not (refusal := await self._refusal(number, question)):
                     break
-            if reason := reason or await self._unknown_to_all(instruction):
-                raise refusal(instruction, reason, alone=len(instructions) == 1)
+            if self._kafka.shards > 1 and isinstance(instruction, Decision) and not refusal:
+                views = await self.analyse(lambda view: view)
+                refusal = await asyncio.to_thread(unknown_to_all, instruction, views.copy)
+            if refusal:
+                raise located(refusal, instruction, request)
+        for number in self._numbers if len(request) > 1 else ():
+            if refusal := await self._refusal(number, partial(size_refusal, request=request)):
+                raise refusal
 
-    async def _unknown_to_all(self, instruction: Instruction) -> str | None:
-        """Returns a reason if no shard knows the alert or book.
-
-        A single shard cannot tell, since another may have it.
-        """
-        if self._kafka.shards > 1 and isinstance(instruction, Acknowledge):
-            if not any(status.alert == instruction.alert for own in await self.analyse(View.limits) for status in own):
-                return no_such_alert(instruction.alert)
-        elif self._kafka.shards > 1 and isinstance(instruction, SetLimit):
-            books = [book for own in await self.analyse(lambda view: view.book_names) for book in own]
-            if not any(matches(book, instruction.limit.book) for book in books):
-                return matches_no_book(instruction.limit.book, books)
-        return None
-
-    async def _refusal(self, number: int, question: Callable[[Engine], str | None]) -> str | None:
+    async def _refusal(self, number: int, question: Callable[[Engine], InputError | None]) -> InputError | None:
         if (shard := self._shards.get(number)) and shard.is_recovered:
             return await shard.ask(question)
         replica = self._replicas[number]

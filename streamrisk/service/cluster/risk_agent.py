@@ -19,7 +19,7 @@ from streamrisk.notify.dispatch import Zones
 from streamrisk.service.backend import RETRY_AFTER
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
-from streamrisk.store.client import StoreClient, StoreUnreachableError
+from streamrisk.store.client import StoreUnreachableError
 from streamrisk.store.commit import FencedError
 from streamrisk.stream.batches import Batch, decode_batch
 from streamrisk.stream.merge.buffer import GapError
@@ -44,17 +44,16 @@ class RiskAgent:
         self,
         setup: Setup,
         kafka: KafkaSettings,
-        store_client: StoreClient,
+        new_shard: Callable[[int], Shard],
         health_tracker: HealthTracker,
         shards: dict[int, Shard],
-        on_snapshot: Callable[[], None],
         zones: Zones,
     ) -> None:
         self.tasks = asyncio.TaskGroup()
         self.has_joined = False
         self._setup, self._kafka, self._health_tracker = setup, kafka, health_tracker
         self._shards, self._zones = shards, zones
-        self._new_shard = partial(Shard, setup, store_client, health_tracker=health_tracker, on_snapshot=on_snapshot)
+        self._new_shard = new_shard
         self._runners: dict[int, tuple[ShardRunner, asyncio.Task[None]]] = {}
         self._is_assigned = False
 
@@ -157,7 +156,7 @@ class ShardRunner:
                 await self._apply_batches(self._merger(head.offsets))
             except GapError:
                 logger.info("Shard %d missed a batch, and asks for it again.", self.shard.index)
-            except StoreUnreachableError as error:
+            except ConnectionError as error:
                 self._health_tracker.report(self.subject, str(error))
                 await asyncio.sleep(RETRY_AFTER)
 

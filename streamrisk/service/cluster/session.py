@@ -10,6 +10,7 @@ from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.setup import Setup
 from streamrisk.service.backend import first_cause
+from streamrisk.service.cluster.files import ClusterFiles
 from streamrisk.service.cluster.risk_agent import RiskAgent
 from streamrisk.service.health import HealthTracker
 from streamrisk.store.client import StoreClient, StoreUnreachableError
@@ -45,6 +46,7 @@ class KafkaSession:
         store_client: StoreClient,
         health_tracker: HealthTracker,
         agent: RiskAgent,
+        files: ClusterFiles,
     ) -> None:
         kafka_options(kafka)  # fails on a missing secret before anything starts
         self._setup = setup
@@ -52,6 +54,7 @@ class KafkaSession:
         self._store_client = store_client
         self._health_tracker = health_tracker
         self._agent = agent
+        self._files = files
         self._clients: _Clients | None = None
 
     async def run(self, *, accept_gap: bool) -> None:
@@ -64,6 +67,7 @@ class KafkaSession:
                         if accept_gap:
                             await self._skip_gaps(offset_reader)
                             accept_gap = False
+                        await self._files.publish(offset_reader, producer)
                         await self._run_connected(_Clients(offset_reader, producer))
                 except Exception as error:
                     self._report_or_raise(first_cause(error))
@@ -84,6 +88,7 @@ class KafkaSession:
         self._health_tracker.expect("ingest", "The worker is joining its group in Kafka.")
         try:
             async with asyncio.TaskGroup() as group:
+                group.create_task(self._files.wait_until_applied())
                 group.create_task(self._probe(clients.offset_reader))
                 await run_app(self._kafka, self._agent, lambda: new_ingest().run())
         finally:

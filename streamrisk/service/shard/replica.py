@@ -32,9 +32,20 @@ def shard_count(setup: Setup) -> int:
     return setup.settings.kafka.shards if setup.settings.kafka else 1
 
 
-def engine_of(setup: Setup, stored: Stored, shard: int, shards: int) -> Engine:
+def engine_of(setup: Setup, stored: Stored, shard: int, shards: int, *, follow_files: bool = False) -> Engine:
     owns = (lambda book: shard_of(book, shards) == shard) if shards > 1 else None
-    return Engine(setup, stored or None, owns=owns)
+    return Engine(setup, stored or None, owns=owns, follow_files=follow_files)
+
+
+async def load_engines(setup: Setup, store_client: StoreClient) -> list[Engine]:
+    """A private copy of every shard, as of its last commit. Changes to it are never stored."""
+    engines, shards = [], shard_count(setup)
+    for shard in range(shards):
+        commit, stored = await ShardStore(store_client, shard).load()
+        if not commit:
+            raise ConnectionError("A shard has not started yet.")
+        engines.append(await asyncio.to_thread(engine_of, setup, stored, shard, shards))
+    return engines
 
 
 @dataclass(frozen=True)

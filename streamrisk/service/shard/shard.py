@@ -5,21 +5,22 @@ import itertools
 import logging
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
 from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
+from streamrisk.model.calendar import Calendar
 from streamrisk.model.events import Event, FeedIdled, Ticks
 from streamrisk.model.records import DeadLetter, LogRecord, Writes
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import SECOND, duration
 from streamrisk.notify.dispatch import Zones, deliver
 from streamrisk.service.health import HealthTracker
-from streamrisk.service.shard.future_ticks import without_future_ticks
 from streamrisk.service.shard.replica import engine_of, shard_count
 from streamrisk.service.shard.snapshots import SnapshotCache
+from streamrisk.service.shard.wall_clock import without_future_closes, without_future_ticks
 from streamrisk.store.client import StoreClient
 from streamrisk.store.commit import FencedError
 from streamrisk.store.logs import StoredOutbox
@@ -43,7 +44,11 @@ class Shard:
         index: int,
         health_tracker: HealthTracker,
         on_snapshot: Callable[[], None],
+        first_setup: Callable[[], Awaitable[Setup]] | None = None,
     ) -> None:
+        """In a cluster, `first_setup` gives what an empty shard starts from, and later files come as instructions."""
+        self._first_setup = first_setup
+        self._calendar = Calendar(setup.settings.clock)
         self.index = index
         self.store = ShardStore(store_client, index, shared=shard_count(setup) > 1)
         self.snapshot_cache = SnapshotCache(on_snapshot)
@@ -80,7 +85,9 @@ class Shard:
             self._engine = None
             self.commits, stored = await self.store.load()
             self._quiet = 0
-            engine = await asyncio.to_thread(engine_of, self._setup, stored, self.index, shard_count(self._setup))
+            setup = await self._first_setup() if self._first_setup and not stored else self._setup
+            load = partial(engine_of, follow_files=self._first_setup is None)
+            engine = await asyncio.to_thread(load, setup, stored, self.index, shard_count(setup))
             for warning in () if self._warned else engine.warnings:
                 logger.warning("%s", warning)
             self._engine, self._warned = engine, True
@@ -152,7 +159,7 @@ class Shard:
         if isinstance(event, Ticks):
             event = without_future_ticks(engine, event, self._max_skew)
             self._quiet = 0 if len(event) else self._quiet
-        engine.apply(event)
+        engine.apply(without_future_closes(event, self._calendar, logger.warning))
 
     async def idle(self, seconds: float) -> None:
         """Advances the idle clock.
@@ -182,4 +189,6 @@ class Shard:
 def _work_and_drain(work: Callable[[Engine], T], engine: Engine) -> tuple[T, list[LogRecord], Writes, View]:
     result = work(engine)
     changes = engine.drain()
+    for warning in engine.take_warnings():
+        logger.warning("%s", warning)
     return result, changes.records, changes.writes, engine.view()

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from streamrisk.model.events import CorporateAction, Decision, Instruction
+from streamrisk.model.events import CancelTrade, CorporateAction, Instruction, PositionChange
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.times import MIN_TIME, NEVER, to_nanos
 from streamrisk.stream.batches import BATCH_BYTES, ROW, Chunk, Rejects, SequencedInstruction
@@ -90,7 +90,7 @@ def with_instructions(
 
 
 def _due(instruction: Instruction, sent: int) -> int:
-    if instruction.timestamp is None or isinstance(instruction, Decision):
+    if instruction.timestamp is None or not isinstance(instruction, PositionChange | CancelTrade | CorporateAction):
         return sent
     # The engine keeps a corporate action until its time, so it need not hold up the instructions behind it.
     return MIN_TIME if isinstance(instruction, CorporateAction) else to_nanos(instruction.timestamp)

@@ -217,7 +217,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         )
         receipts = [
             await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard)
-            for packed in encode_batches(Batch(partitions, instructions, chunks))
+            for packed in encode_batches(Batch(partitions, instructions, chunks, 2))
             for shard, epoch in enumerate(self._epochs)
             if epoch
         ]

@@ -14,12 +14,12 @@ from streamrisk.web.http.replies import reply
 
 
 class Backtests:
-    """A book's outcomes change only at a close, so its scores are cached until the next one."""
+    """A book's outcomes change only at a close or a restatement, so its scores are cached until then."""
 
     def __init__(self, backend: Backend, window: int) -> None:
         self._backend = backend
         self._window = window
-        self._scores: dict[str, tuple[list[tuple[str, ...]], list[BacktestRow]]] = {}
+        self._scores: dict[str, tuple[list[tuple[tuple[str, ...], bytes]], list[BacktestRow]]] = {}
 
     def routes(self) -> list[web.RouteDef]:
         return [web.get("/api/v1/backtest", self._list)]
@@ -34,8 +34,8 @@ class Backtests:
         rows = []
         for book in [only] if only else view.book_names:
             record = view.series(book)
-            last_dates = [series.dates[-1:] for series in record]
-            if book not in self._scores or self._scores[book][0] != last_dates:
-                self._scores[book] = last_dates, score_all(record, self._window)
+            version = [(series.dates[-1:], series.pnl.tobytes() + series.actual.tobytes()) for series in record]
+            if book not in self._scores or self._scores[book][0] != version:
+                self._scores[book] = version, score_all(record, self._window)
             rows += self._scores[book][1]
         return rows

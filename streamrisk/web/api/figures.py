@@ -8,8 +8,8 @@ from aiohttp import web
 
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.web.backend import Backend
-from streamrisk.web.http.query import Query
-from streamrisk.web.http.replies import next_page, reply
+from streamrisk.web.http.query import Query, page_of
+from streamrisk.web.http.replies import reply
 
 # The field of `Snapshot` that each route returns, and the filters of its rows.
 _TABLES = {
@@ -39,9 +39,7 @@ class FigureRoutes:
             if not any(map(query.tests["book"], books)):
                 raise InputError(f'No book matches "{book}".{did_you_mean(book, books)} GET /api/v1/books lists them.')
         rows = query.select(row for snapshot in snapshots for row in getattr(snapshot, table))
-        start = query.offset()
-        stop = start + query.limit(sys.maxsize)
-        return reply(rows[start:stop], headers=next_page(request, str(stop)) if stop < len(rows) else None)
+        return page_of(request, query, rows, sys.maxsize)
 
     async def _status(self, request: web.Request) -> web.Response:
         Query(request)

@@ -1,10 +1,12 @@
 """The routes that read the logs: plain lists, with the cursor in headers."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import msgspec
 from aiohttp import web
@@ -24,7 +26,7 @@ _CHUNK = 2_000
 _CSV_HEADERS = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": "attachment; filename=outcomes.csv"}
 _FILTERS: dict[Log, tuple[str, ...]] = {
     "alerts": ("book", "kind", "state", "method", "measure", "confidence", "symbol", "rule", "problem", "id"),
-    "outcomes": ("book", "method", "confidence", "date", "exception", "backfilled", "zone"),
+    "outcomes": ("book", "method", "confidence", "date", "exception", "backfilled", "zone", "superseded"),
     "audit": ("book", "action", "rule", "subject", "user"),
     "dead-letters": ("reason", "id"),
 }
@@ -51,14 +53,16 @@ async def _read_matching(
         cursor, count = page.cursor, _CHUNK
 
 
-class Comments:
-    """Comments on outcomes, which are entries of the audit log. Each entry is read once."""
+class OutcomeNotes:
+    """What the audit log says of outcomes: comments, and restatements. Each entry is read once."""
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
         self._cursor: str | None = None
         self._by_book: dict[str, dict[str, list[LogRow]]] = {}
+        self._revisions: Counter[tuple[str, str]] = Counter()
         self._reading = asyncio.Lock()
+        self.restatements = 0
 
     async def catch_up(self) -> None:
         async with self._reading:
@@ -69,35 +73,49 @@ class Comments:
                     if entry["action"] == "comment":
                         note = {key: entry[key] for key in ("timestamp", "user", "comment")}
                         self._by_book.setdefault(entry["book"], {}).setdefault(entry["subject"], []).append(note)
+                    elif entry["action"] == "restatement":
+                        self._revisions[entry["book"], entry["subject"]] += 1
+                        self.restatements += 1
                 self._cursor, more = page.cursor or self._cursor, page.more
+
+    def mark(self, outcome: LogRow) -> LogRow:
+        """Adds the comments to a row of the outcome log, and says whether a later row has superseded it."""
+        book, date = outcome["book"], outcome["date"]
+        outcome["superseded"] = self.is_superseded(book, date, outcome.setdefault("revision", 0))
+        outcome["comments"] = self.of(book).get(date, [])
+        return outcome
+
+    def is_superseded(self, book: str, date: str, revision: int) -> bool:
+        return revision < self._revisions[book, date]
 
     def of(self, book: str) -> dict[str, list[LogRow]]:
         """Returns the book's comments, keyed by the date of the outcome."""
         return self._by_book.get(book, {})
 
 
-def _parse_time(text: str, name: str) -> datetime:
+def _parse_time(text: str, name: str, zone: ZoneInfo) -> datetime:
     try:
         # An offset's "+" arrives as a space unless it was escaped.
         parsed = datetime.fromisoformat(text.replace(" ", "+") if "T" in text else text)
     except ValueError:
         raise InputError(f'{name} "{text}" is not a time. Write it like 2013-10-07 or 2013-10-07T13:30:00Z.') from None
-    return parsed if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+    return parsed if parsed.tzinfo else parsed.replace(tzinfo=zone)
 
 
-def _wanted(query: Query, time_field: str) -> Callable[[LogRow], bool]:
+def _wanted(query: Query, time_field: str, zone: ZoneInfo) -> Callable[[LogRow], bool]:
     tests = list(query.tests.items())
     if given := query.text("since"):
-        since = _parse_time(given, "since")
-        tests.append((time_field, lambda text: _parse_time(text, time_field) >= since))
+        since = _parse_time(given, "since", zone)
+        tests.append((time_field, lambda text: _parse_time(text, time_field, zone) >= since))
     if given := query.text("before"):
-        before = _parse_time(given, "before")
-        tests.append((time_field, lambda text: _parse_time(text, time_field) < before))
+        before = _parse_time(given, "before", zone)
+        tests.append((time_field, lambda text: _parse_time(text, time_field, zone) < before))
     return lambda row: all(test(row.get(name)) for name, test in tests)
 
 
 class Logs:
-    def __init__(self, backend: Backend, comments: Comments) -> None:
+    def __init__(self, backend: Backend, comments: OutcomeNotes, zone: ZoneInfo) -> None:
+        self._zone = zone
         self._backend = backend
         self._comments = comments
 
@@ -111,19 +129,17 @@ class Logs:
         rows, page = await _read_matching(
             self._backend,
             log,
-            _wanted(query, "date" if log == "outcomes" else "timestamp"),
+            await self._wanted_outcomes(query) if log == "outcomes" else _wanted(query, "timestamp", self._zone),
             query.text("cursor"),
             query.limit(DEFAULT_LIMIT, MAX_LIMIT),
             newest_first=query.choice("order", "oldest", "newest") == "newest",
         )
-        if log == "outcomes":
-            await self._add_comments(rows)
         # The cursor is also given at the end of the log, so that a client can poll for what comes later.
         return reply(rows, headers=next_page(request, page.cursor) if page.more else {"X-Last-Cursor": page.cursor})
 
     async def _csv(self, request: web.Request) -> web.StreamResponse:
         """Streams the whole log in chunks, however long it is."""
-        wanted = _wanted(Query(request, "since", "before", filters=_FILTERS["outcomes"]), "date")
+        wanted = await self._wanted_outcomes(Query(request, "since", "before", filters=_FILTERS["outcomes"]))
         read = partial(_read_matching, self._backend, "outcomes", wanted, limit=_CHUNK, newest_first=False)
         rows, page = await read(None)
         response = web.StreamResponse(headers=_CSV_HEADERS)
@@ -139,7 +155,8 @@ class Logs:
                 request.transport.abort()
         return response
 
-    async def _add_comments(self, outcomes: list[LogRow]) -> None:
+    async def _wanted_outcomes(self, query: Query) -> Callable[[LogRow], bool]:
+        """The test also completes each row with what the audit log says of it."""
+        wanted = _wanted(query, "date", self._zone)
         await self._comments.catch_up()
-        for outcome in outcomes:
-            outcome["comments"] = self._comments.of(outcome["book"]).get(outcome["date"], [])
+        return lambda row: wanted(self._comments.mark(row))

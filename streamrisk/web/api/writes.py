@@ -1,5 +1,6 @@
 """The routes that change the monitor's state: ticks, and instructions, which are applied once for each id."""
 
+import asyncio
 import hashlib
 import uuid
 from datetime import UTC, datetime
@@ -13,18 +14,27 @@ from streamrisk.model.books import check_name
 from streamrisk.model.errors import InputError, did_you_mean, require
 from streamrisk.model.events import (
     Acknowledge,
+    CancelTrade,
     CommentOutcome,
     Decision,
+    DefineInstrument,
     Dividend,
+    FilesPart,
     Instruction,
+    LoadFiles,
+    OfficialCloses,
     PositionSnapshot,
     RaiseLimit,
     RemoveLimit,
+    Rename,
     SetLimit,
     Split,
     Trade,
+    WriteOff,
 )
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
+from streamrisk.model.loads import LoadRequest
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.bodies import read_body, read_objects
 from streamrisk.web.http.query import Query
@@ -37,14 +47,17 @@ MAX_INSTRUCTIONS = 10_000
 
 _ROUTES: dict[str, Kinds] = {
     "trades": (Trade,),
+    "trades/cancel": (CancelTrade,),
     "positions": (PositionSnapshot,),
-    "corporate-actions": (Split, Dividend),
+    "corporate-actions": (Split, Dividend, Rename, WriteOff),
+    "instruments": (DefineInstrument,),
+    "closes": (OfficialCloses,),
     "limits": (SetLimit,),
     "limits/remove": (RemoveLimit,),
     "limits/raise": (RaiseLimit,),
     "acknowledge": (Acknowledge,),
     "comments": (CommentOutcome,),
-    "events": get_args(Instruction),
+    "events": tuple(kind for kind in get_args(Instruction) if kind not in (LoadFiles, FilesPart)),
 }
 
 
@@ -55,7 +68,9 @@ def convert(fields: dict[str, Any], kind: type[S]) -> S:
     except msgspec.ValidationError as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None
-        names = (Limit if "$.limit" in str(error) else kind).__struct_fields__
+        names = (
+            Limit if "$.limit" in str(error) else Instrument if "$.instrument" in str(error) else kind
+        ).__struct_fields__
         raise InputError(f"{error}. The fields are {', '.join(names)}.") from None
 
 
@@ -63,8 +78,9 @@ def _kind_of(fields: dict[str, Any], kinds: Kinds) -> type[Instruction]:
     by_tag = {str(kind.__struct_config__.tag): kind for kind in kinds}
     if "type" not in fields and len(kinds) == 1:
         return kinds[0]
-    if "type" not in fields and kinds == (Split, Dividend):
-        return Dividend if "amount" in fields else Split
+    if "type" not in fields and Split in kinds and SetLimit not in kinds:
+        by_field: dict[str, type[Instruction]] = {"amount": Dividend, "to": Rename, "price": WriteOff}
+        return next((kind for field, kind in by_field.items() if field in fields), Split)
     tag = str(fields.get("type", ""))
     require(tag in by_tag, "type", f"must be {' or '.join(by_tag)} on this route.{did_you_mean(tag, by_tag)}")
     return by_tag[tag]
@@ -83,7 +99,8 @@ def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -
     require(
         given is not None, "id", "is missing. Give one, or an Idempotency-Key header, so that a retry counts only once."
     )
-    fields["id"] = str(given) if type(given) is int else given
+    fields["id"] = given
+    fields |= {key: str(fields[key]) for key in ("id", "replaces", "trade") if type(fields.get(key)) is int}
     return convert(fields, kind)
 
 
@@ -103,6 +120,7 @@ class WriteRoutes:
     def routes(self) -> list[web.RouteDef]:
         return [
             web.post("/api/v1/ticks", self._ticks),
+            web.post("/api/v1/load", self._load),
             *(web.post(f"/api/v1/{path}", partial(self._instruct, kinds)) for path, kinds in _ROUTES.items()),
         ]
 
@@ -115,6 +133,17 @@ class WriteRoutes:
         example = '{"timestamp": "2013-10-07T13:30:00.123Z", "symbol": "IBM", "price": 182.1}'
         error = f"No tick was accepted: see errors. A tick looks like {example}."
         return reply({"error": error, **msgspec.structs.asdict(receipt)}, 400)
+
+    async def _load(self, request: web.Request) -> web.Response:
+        Query(request)
+        body = await read_body(request, self._max_body)
+        try:
+            load = await asyncio.to_thread(msgspec.json.decode, body, type=LoadRequest)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise InputError(f"This route is for `streamrisk load` of the same release ({error}).") from None
+        is_public = all(isinstance(each, _ROUTES["events"]) for each in load.instructions)
+        require(is_public and not (load.files and load.files.is_first), "instructions", "may not hold files.")
+        return reply(await self._backend.load(load))
 
     async def _instruct(self, kinds: Kinds, request: web.Request) -> web.Response:
         Query(request)

@@ -1,16 +1,18 @@
 """A request's query parameters. Unknown ones are rejected, so that a mistyped filter does not seem to have worked."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar, get_args
 
 from aiohttp import web
 
 from streamrisk.model.books import matches
 from streamrisk.model.errors import InputError, did_you_mean, require
+from streamrisk.model.instruments import InstrumentType
 from streamrisk.model.limits import LimitState, Measure
 from streamrisk.model.methods import Method, check_confidence
 from streamrisk.model.records import Rejection, Zone
+from streamrisk.web.http.replies import next_page, reply
 
 T = TypeVar("T")
 
@@ -20,6 +22,8 @@ _KNOWN_VALUES = {
     "state": (*get_args(LimitState), "resolved"),
     "kind": ("limit", "data", "backtest"),
     "zone": get_args(Zone),
+    "status": ("live", "amended", "cancelled"),
+    "type": get_args(InstrumentType),
     "reason": get_args(Rejection),
 }
 
@@ -47,7 +51,7 @@ def _test(name: str, texts: list[str]) -> Callable[[Any], bool]:
         return lambda book: book is not None and any(matches(book, pattern) for pattern in texts)
     if name == "confidence":
         return {_confidence(text) for text in texts}.__contains__
-    if name in ("exception", "backfilled", "acknowledged"):
+    if name in ("exception", "backfilled", "acknowledged", "superseded"):
         return {_truth(name, text) for text in texts}.__contains__
     if known := _KNOWN_VALUES.get(name):
         for text in texts:
@@ -106,3 +110,10 @@ class Query:
     def confidence(self) -> float | None:
         given = self.text("confidence")
         return None if given is None else _confidence(given)
+
+
+def page_of(request: web.Request, query: Query, rows: Sequence[object], default_limit: int) -> web.Response:
+    """The part of a list in memory that the query's `cursor` and `limit` ask for."""
+    start = query.offset()
+    stop = start + query.limit(default_limit)
+    return reply(rows[start:stop], headers=next_page(request, str(stop)) if stop < len(rows) else None)

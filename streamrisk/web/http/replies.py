@@ -7,7 +7,7 @@ import msgspec
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
-from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.errors import ConflictError, InputError, did_you_mean
 from streamrisk.web.backend import NotReadyError
 
 logger = logging.getLogger(__name__)
@@ -43,6 +43,8 @@ async def explain_errors(request: web.Request, handler: Handler) -> web.StreamRe
     """Every failure becomes `{"error": ...}`."""
     try:
         return await handler(request)
+    except ConflictError as error:
+        return _error(409, str(error))
     except InputError as error:
         return _error(400, str(error))
     except RefusedError as error:

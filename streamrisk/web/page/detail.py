@@ -6,7 +6,7 @@ from aiohttp import web
 
 from streamrisk.engine.views.view import View
 from streamrisk.model.settings import Settings
-from streamrisk.web.api.logs import Comments
+from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.replies import reply
 from streamrisk.web.page.selection import Selection
@@ -34,7 +34,7 @@ def _analyse(selection: Selection, bars: int, view: View) -> dict[str, object]:
 
 
 class Detail:
-    def __init__(self, backend: Backend, settings: Settings, comments: Comments) -> None:
+    def __init__(self, backend: Backend, settings: Settings, comments: OutcomeNotes) -> None:
         self._backend = backend
         self._bars = min(settings.backtest.window, _MOST_OUTCOMES)
         self._comments = comments

@@ -7,7 +7,7 @@ from itertools import islice
 import msgspec
 from msgspec.structs import asdict
 
-from streamrisk.model.records import Alert, LimitAlert
+from streamrisk.model.records import Alert, BacktestAlert, DataAlert, LimitAlert
 from streamrisk.model.results import LimitStatus, Snapshot
 from streamrisk.report.book_summary import (
     BookSummary,
@@ -15,9 +15,10 @@ from streamrisk.report.book_summary import (
     is_main,
     limit_name,
     limit_urgency,
+    shown_state,
     standings,
-    state_of,
 )
+from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend
 
 _ALERTS_OF_A_KIND = 40
@@ -25,11 +26,15 @@ _ALERTS_OF_A_KIND = 40
 _ALERTS_READ = (20, 200, *[2_000] * 10)
 _URGENT_LIMITS = 60
 _SYMBOLS_NAMED = 12
+_BOOK_LIMIT_FIELDS = ("state", "value", "limit", "unit", "utilisation", "warn", "unjudged", "partial_value")
 _decode_alert = msgspec.json.Decoder(Alert).decode
 
 
 class RecentAlerts:
-    """Keeps the latest alerts of each kind, so that the many exceptions at a close cannot crowd out a breach."""
+    """Keeps the latest alerts of each kind, so that the many exceptions at a close cannot crowd out a breach.
+
+    Alerts of unjudged limits are a kind of their own, so that other data alerts cannot crowd them out.
+    """
 
     def __init__(self, backend: Backend) -> None:
         self._backend = backend
@@ -45,36 +50,35 @@ class RecentAlerts:
             fresh, cursor = fresh + read, page.cursor
             if not page.more or any(alert.id in known for alert in read):
                 break
-        kept: Counter[tuple[type, bool]] = Counter()
+        kept: Counter[tuple[type, bool, bool]] = Counter()
         merged = {alert.id: alert for alert in (*fresh, *self.newest_first)}
         self.newest_first = []
         for alert in merged.values():
-            kind = type(alert), is_main(alert, main_model)
+            kind = type(alert), is_main(alert, main_model), isinstance(alert, DataAlert) and alert.pages_as_breach
             kept[kind] += 1
             if kept[kind] <= _ALERTS_OF_A_KIND:
                 self.newest_first.append(alert)
 
 
 def shown_limit(limit: LimitStatus) -> dict[str, object]:
-    return asdict(limit) | {"name": limit_name(limit), "state": state_of(limit)}
+    return asdict(limit) | {"name": limit_name(limit)}
 
 
 def _shown_book(book: BookSummary) -> dict[str, object]:
-    limit = book.limit and {
-        "name": limit_name(book.limit),
-        "utilisation": book.limit.utilisation,
-        "warn": book.limit.warn,
-    }
+    worst = book.limit
+    limit = worst and {"name": limit_name(worst)} | {field: getattr(worst, field) for field in _BOOK_LIMIT_FIELDS}
     return {"book": book.book, "state": book.state, "stale": book.stale, "var": book.var, "limit": limit}
 
 
 def _shown_alert(
-    alert: Alert, raised: dict[str | None, LimitStatus], main_model: tuple[str, float]
+    alert: Alert, raised: dict[str | None, LimitStatus], main_model: tuple[str, float], notes: OutcomeNotes
 ) -> dict[str, object]:
     shown: dict[str, object] = msgspec.to_builtins(alert) | {"main": is_main(alert, main_model)}
     if isinstance(alert, LimitAlert):
         limit = raised.get(alert.id)
         shown |= {"name": limit_name(alert), "status": limit and shown_limit(limit)}
+    elif isinstance(alert, BacktestAlert) and alert.problem == "exception":
+        shown["superseded"] = notes.is_superseded(alert.book, alert.date, alert.revision)
     return shown
 
 
@@ -83,7 +87,7 @@ def _symbols(groups: Sequence[tuple[str, ...]]) -> dict[str, object]:
     return {"count": len(symbols), "first": symbols[:_SYMBOLS_NAMED]}
 
 
-def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert]) -> dict[str, object]:
+def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: OutcomeNotes) -> dict[str, object]:
     """Builds the "board" event, whose size grows only with the number of books. `snapshots` must not be empty."""
     slowest = min(snapshots, key=lambda snapshot: snapshot.clock or "")
     limits = sorted((limit for snapshot in snapshots for limit in snapshot.limits), key=limit_urgency)
@@ -103,12 +107,15 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert]) -> dict[str
         "held_back": _symbols([snapshot.held_back for snapshot in snapshots]),
         "method": method,
         "confidence": confidence,
-        "states": Counter(map(state_of, limits)),
+        "states": Counter(map(shown_state, limits)),
+        "unjudged": sum(limit.unjudged for limit in limits),  # including those in breach
         "unacknowledged": sum(not limit.acknowledged for limit in raised.values()),
         "unavailable": sum(book.var is None for book in books),
         "red": sum(book.zone == "red" for book in books),
         "urgent": [shown_limit(limit) for limit in islice(limits, _URGENT_LIMITS)],
         "worst": worst and worst.book,
         "books": [_shown_book(book) for book in books],
-        "alerts": [_shown_alert(alert, raised, (method, confidence)) for alert in alerts],
+        "alerts": [_shown_alert(alert, raised, (method, confidence), notes) for alert in alerts],
+        # A restatement may change no other figure here, and the page fetches its backtest only after a push.
+        "restatements": notes.restatements,
     }

@@ -13,6 +13,7 @@ from streamrisk.model.results import Snapshot
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, duration
 from streamrisk.report.book_summary import headline
+from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend, NotReadyError
 from streamrisk.web.http.replies import RefusedError
 from streamrisk.web.page.overview import RecentAlerts, overview
@@ -41,12 +42,13 @@ class Push:
     figure never has two values on the screen.
     """
 
-    def __init__(self, backend: Backend, settings: Settings, banner: str) -> None:
+    def __init__(self, backend: Backend, settings: Settings, notes: OutcomeNotes, banner: str) -> None:
         self._backend = backend
         self._var_history = VarHistory()
         self._banner = banner
         self._stale_after = duration(settings.feed.stale_after) / SECOND
         self._alerts = RecentAlerts(backend)
+        self._notes = notes
         self._viewers: set[asyncio.Event] = set()
         self._joined = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
@@ -115,7 +117,8 @@ class Push:
         self._var_history.add(snapshots, monotonic())
         if self._viewers:
             await self._alerts.catch_up(headline(snapshots))
-            self._overview = _event("board", overview(snapshots, self._alerts.newest_first))
+            await self._notes.catch_up()
+            self._overview = _event("board", overview(snapshots, self._alerts.newest_first, self._notes))
         self._snapshots, self._books, self._refreshed = snapshots, {}, monotonic()
 
     def _figures(self, selection: Selection) -> bytes:

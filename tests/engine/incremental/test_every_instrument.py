@@ -17,15 +17,32 @@ SETTINGS = [
 ]
 
 
+def share_of_nothing(view, limit):
+    """Any risk is too large a share of a book's value that is not above zero."""
+    (book,) = [row for row in view.books() if row.book == limit.book]
+    if limit.unit != "share" or book.value > 0:
+        return None
+    if limit.measure == "stress":
+        figure = next(row.loss for row in view.stress() if row.book == limit.book)
+    elif limit.is_modelled:
+        row = next(r for r in view.risk(limit.book) if (r.method, r.confidence) == (limit.method, limit.confidence))
+        figure = getattr(row, limit.measure)
+    else:
+        figure = abs(book.net) if limit.measure == "net" else getattr(book, limit.measure)
+    return None if figure is None else np.inf if figure > 0 else 0.0
+
+
 @pytest.mark.parametrize("seed", range(len(SETTINGS)))
 def test_limit_states_and_figures_equal_a_fresh_calculation_after_every_event(seed):
     setup, events = desk(seed, **SETTINGS[seed])
     bounded, exact, states = Run(setup), Run(setup, use_bounds=False), {}
     rules = {limit.rule: limit for limit in setup.settings.limits}
     for event in [(), *([event] for event in events)]:
-        fresh = {status.rule: status for status in bounded.apply(*event).monitor.view().limits()}
+        view = bounded.apply(*event).monitor.view()
+        fresh = {status.rule: status for status in view.limits()}
         for rule, status in fresh.items():
-            states[rule] = state_after(states.get(rule, "ok"), status.value, rules[rule])
+            value = share_of_nothing(view, rules[rule]) if status.value is None else status.value
+            states[rule] = state_after(states.get(rule, "ok"), value, rules[rule])
             assert status.state == states[rule], (rule, event)
         checker = exact.apply(*event).monitor.state.checker
         expected = np.array([fresh[limit.id].value for limit in checker.limits], float)

@@ -133,13 +133,13 @@ def test_a_limit_set_while_running_brings_its_method():
         (e.Acknowledge(id="1", alert="none"), "No limit is in"),
         (e.CommentOutcome(id="1", book="a", date="2020-01-01"), "no outcome"),
         (e.Dividend(id="1", symbol="A", amount=150), "Check its unit"),
-        (e.Split(id="1", symbol="A", ratio=2, timestamp=moment("1 09:00")), "before the last close"),
+        (e.Split(id="1", symbol="A", ratio=2, timestamp=moment("1 09:00")), "whether the positions include it"),
     ],
 )
 def test_an_instruction_that_cannot_be_carried_out_is_set_aside_with_the_reason(message, words):
     run = halving(500)
     before = run.snapshot()
-    assert words in run.monitor.refusal(message)
+    assert words in run.monitor.refusal(message).message
     (letter,) = run.apply(message).of(DeadLetter)
     assert (letter.reason, letter.id) == ("refused", "1")
     assert (run.snapshot().risk, run.snapshot().limits) == (before.risk, before.limits)

@@ -127,10 +127,10 @@ def test_a_weekend_adds_no_return_and_an_outage_is_recorded_as_missing():
     run = watching(risk={"window": 100}).apply(
         ticks(*((f"{day} 16:00", "A", 100 + day) for day in days)), e.FeedEnded()
     )
-    assert closes(run) == [("2024-03-04", 400), ("2024-03-07", 300), ("2024-03-08", 100), ("2024-03-11", 300)]
+    assert closes(run) == [("2024-03-04", 400), ("2024-03-08", 100), ("2024-03-11", 300)]
     (alert,) = run.of(DataAlert, problem="missing-bars")
     assert "2 bars between 2024-03-04 and 2024-03-07" in alert.message
-    assert (run.snapshot().observations, run.snapshot().missing_bars) == (64, 2)
+    assert (run.snapshot().observations, run.snapshot().missing_bars) == (63, 2)
 
 
 def test_a_bar_with_only_ticks_that_nobody_holds_is_missing():

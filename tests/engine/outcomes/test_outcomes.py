@@ -211,4 +211,4 @@ def test_an_option_may_be_corrected_in_the_file_after_a_split_and_removed_after_
     before = run.apply(e.Trade(id="1", book="x", symbol="X", quantity=9), e.Split(id="1", symbol="A", ratio=2)).row("x")
     assert run.restart(replace(run.setup, instruments=(Instrument(strike=50, **terms),))).row("x") == before
     run.apply(ticks(("4 16:00", "A", 50), ("5 16:00", "A", 50)), e.FeedEnded())
-    assert run.restart(replace(run.setup, instruments=())).row("x").var == 0
+    assert run.restart(replace(run.setup, instruments=())).monitor.view().book_names == ("a", "b")

@@ -74,7 +74,7 @@ class Stream:
             chunk = with_ticks(chunk, records, {}, DECODER)
         chunk = chunk.between(chunk.start, chunk.stop)
         return list(
-            encode_batches(Batch({"ticks": len(self.logs) - 1, "events": 1}, [len(self.logs[EVENTS])], [chunk]))
+            encode_batches(Batch({"ticks": len(self.logs) - 1, "events": 1}, [len(self.logs[EVENTS])], [chunk], 2))
         )
 
     def read(self, *partitions, count=None, after=0.0):

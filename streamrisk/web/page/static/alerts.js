@@ -2,7 +2,8 @@
 
 import { byId, h, show } from "./dom.js";
 import { price, second } from "./format.js";
-import { acknowledgement, againstLimit, badge, bookLink, note } from "./marks.js";
+import { acknowledgement, againstLimit } from "./limits.js";
+import { badge, bookLink, note } from "./marks.js";
 
 const PROBLEMS = {
   exception: "Exception",
@@ -10,6 +11,12 @@ const PROBLEMS = {
   jump: "Price jump",
   "missing-bars": "Missing bars",
   "no-history": "No history",
+  "unlisted-contract": "Contract without terms",
+  conflict: "Conflicting id",
+  rejected: "Rejected",
+  reconciliation: "Reconciliation break",
+  "positions-unconfirmed": "Positions need confirming",
+  "close-mismatch": "Closes disagree",
 };
 const CAUSES = {
   trade: "a trade",
@@ -18,19 +25,36 @@ const CAUSES = {
   close: "the close",
   start: "the start",
   limit: "a change of limit",
+  data: "a change of files, instruments or closes",
 };
 let alerts = [];
 
+const isUnjudged = (alert) => alert.problem === "limit-unjudged";
+
 function mark(alert) {
+  if (alert.superseded) return badge("ended", "✎ Superseded");
   if (alert.problem === "zone") return badge(alert.zone);
   if (alert.kind === "limit" || alert.state === "resolved") return badge(alert.state);
+  if (isUnjudged(alert)) return badge("unjudged");
   return badge("warning", `◆ ${PROBLEMS[alert.problem] ?? alert.problem}`);
 }
 
+function limitFigure(alert) {
+  if (alert.value != null) return againstLimit(alert);
+  if (alert.state === "resolved") return "the limit no longer applies";
+  return "the book has risk and its value is not above zero";
+}
+
 function describe(alert) {
+  if (alert.superseded) return [h("s", {}, alert.message), " A close was restated. The backtest has the present P&L."];
   if (alert.kind !== "limit") return alert.message;
   const cause = alert.cause === "tick" ? `${alert.symbol} at ${price(alert.price)}` : CAUSES[alert.cause];
-  return `${alert.name}: ${againstLimit(alert)}, on ${cause}.`;
+  const partial = alert.partial ? " Positions that cannot be valued are left out." : "";
+  return `${alert.name}: ${limitFigure(alert)}, on ${cause}.${partial}`;
+}
+
+function isOfKind(alert, kind) {
+  return kind === "main" ? alert.main : alert.kind === kind || (kind === "limit" && isUnjudged(alert));
 }
 
 function item(alert) {
@@ -46,7 +70,7 @@ function item(alert) {
 export function showAlerts(latest) {
   alerts = latest;
   const kind = byId("alert-kind").value;
-  const items = alerts.filter((alert) => (kind === "main" ? alert.main : alert.kind === kind)).map(item);
+  const items = alerts.filter((alert) => isOfKind(alert, kind)).map(item);
   show(byId("alerts"), items.length ? items : h("li", {}, note("None so far.")));
 }
 

@@ -1,27 +1,37 @@
 // The first thing seen: the verdict, and the limits that are worst off.
 
 import { byId, h, onAction, show } from "./dom.js";
-import { count, level, minute, plural, used } from "./format.js";
-import { acknowledgement, againstLimit, badge, bookLink, utilisationBar } from "./marks.js";
+import { count, level, minute, plural } from "./format.js";
+import {
+  acknowledgement,
+  againstLimit,
+  shownState,
+  stateBadges,
+  usedText,
+  utilisationBar,
+  whyNoFigure,
+} from "./limits.js";
+import { badge, bookLink, note } from "./marks.js";
 
 const CARDS = 4;
 let overview;
 let expanded = false;
 
 function verdict() {
-  const { breach = 0, warning = 0, unknown = 0, ok = 0 } = overview.states;
-  if (breach) return ["breach", `▲ ${plural(breach, "limit")} in breach`];
+  const { breach = 0, warning = 0, ok = 0 } = overview.states;
+  const { unjudged } = overview;
+  const inBreach = `▲ ${plural(breach, "limit")} in breach`;
+  if (breach) return ["breach", unjudged ? `${inBreach} · ${count(unjudged)} cannot be judged` : inBreach];
+  if (unjudged) return ["unjudged", `? ${plural(unjudged, "limit")} cannot be judged`];
   if (warning) return ["warning", `◆ ${plural(warning, "limit")} in warning`];
-  if (unknown) return ["unknown", `? ${plural(unknown, "limit")} cannot be judged`];
   if (!ok) return ["unknown", "No limits are set"];
   return overview.stale.count ? ["unknown", "◷ Within limits, on stale prices"] : ["ok", "✓ Within all limits"];
 }
 
 function facts(worst) {
-  const { warning = 0, unknown = 0, ok = 0 } = overview.states;
+  const { warning = 0, ok = 0 } = overview.states;
   return [
-    worst === "breach" && warning && `${count(warning)} in warning`,
-    worst !== "unknown" && unknown && `${count(unknown)} without a figure`,
+    worst !== "warning" && warning && `${count(warning)} in warning`,
     ok && `${count(ok)} OK`,
     overview.unacknowledged && `${count(overview.unacknowledged)} not acknowledged`,
     overview.unavailable && `${plural(overview.unavailable, "book")} without VaR`,
@@ -32,22 +42,24 @@ function facts(worst) {
 
 function card(limit) {
   const since = limit.since && limit.state !== "ok" ? `since ${minute(limit.since)}` : "";
+  const why = whyNoFigure(limit);
   return h(
-    `article.card.${limit.state}`,
+    `article.card.${shownState(limit)}`,
     {},
-    h("div.line", {}, bookLink(limit.book), badge(limit.state)),
+    h("div.line", {}, bookLink(limit.book), stateBadges(limit)),
     h("div.line", {}, h("span.muted.name", {}, limit.name), h("span.figures", {}, againstLimit(limit))),
     h(
       "div.line",
       {},
-      h("strong.big", {}, used(limit.utilisation)),
-      utilisationBar(limit, limit.state),
+      h("strong.big", {}, usedText(limit)),
+      utilisationBar(limit),
       limit.stale && badge("stale"),
     ),
+    why && note(why),
     h(
       "div.line.last",
       {},
-      !limit.acknowledged && h("span.muted.name", {}, limit.unavailable?.detail ?? since),
+      !limit.acknowledged && h("span.muted.name", {}, since),
       limit.raised_until && h("span.muted.name", {}, `raised until ${minute(limit.raised_until)}`),
       acknowledgement(limit),
     ),
@@ -57,7 +69,7 @@ function card(limit) {
 export function showAttention(latest) {
   overview = latest;
   const [worst, sentence] = verdict();
-  const troubled = overview.urgent.filter((limit) => limit.state !== "ok").length;
+  const troubled = overview.urgent.filter((limit) => shownState(limit) !== "ok").length;
   const more = expanded ? `Show the worst ${CARDS}` : `Show the worst ${troubled}`;
   show(
     byId("attention"),

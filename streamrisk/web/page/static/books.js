@@ -1,10 +1,11 @@
 // The tree of books. Siblings are ordered by the worst state under them, so that rows move only when a state does.
 
 import { byId, h, onAction, show } from "./dom.js";
-import { count, level, money, used } from "./format.js";
-import { badge, note, utilisationBar } from "./marks.js";
+import { count, level, money } from "./format.js";
+import { usedText, utilisationBar } from "./limits.js";
+import { badge, note } from "./marks.js";
 
-const RANKS = { breach: 0, warning: 1, unknown: 2, ok: 3 };
+const RANKS = { breach: 0, unjudged: 1, warning: 2, unknown: 3, ok: 4 };
 const STATES = Object.keys(RANKS);
 const PAGE = 100;
 // In a larger firm, only the top level starts open.
@@ -76,11 +77,12 @@ function row(node) {
         h("button.link", { ...select, title: book }, node.label),
         !node.open && node.children.length > 0 && h("span.muted", {}, `(${count(node.children.length)})`),
         hidden && badge(hidden, `${hidden} below`),
+        state === "breach" && limit.unjudged && badge("unjudged"),
         stale && state !== "ok" && badge("stale"),
       ),
     ),
     h("span.number", {}, money(node.var)),
-    h("span.use", { title: limit?.name }, limit && [utilisationBar(limit, state), used(limit.utilisation)]),
+    h("span.use", { title: limit?.name }, limit && [utilisationBar(limit), usedText(limit)]),
     stateOf(node),
   );
 }

@@ -3,8 +3,9 @@
 import { showBacktest } from "./backtest.js";
 import { showDistribution, showTrail } from "./charts.js";
 import { byId, h, show, table } from "./dom.js";
-import { count, level, money, plural, quantity, share, signed, used } from "./format.js";
-import { againstLimit, amountBar, badge, note, utilisationBar } from "./marks.js";
+import { count, level, money, plural, quantity, share, signed } from "./format.js";
+import { againstLimit, stateBadges, usedText, utilisationBar, whyNoFigure } from "./limits.js";
+import { amountBar, badge, note } from "./marks.js";
 
 const zoneOf = ({ zones }, row) =>
   zones.find((zone) => zone.method === row.method && zone.confidence === row.confidence);
@@ -99,10 +100,10 @@ function contributors({ contributors: parts, positions }) {
 
 function limits({ limits: own, stress }) {
   const limitCells = (limit) => [
-    [limit.name, note(limit.unavailable?.detail ?? againstLimit(limit))],
-    utilisationBar(limit, limit.state),
-    used(limit.utilisation),
-    badge(limit.state),
+    [limit.name, note(againstLimit(limit)), limit.value == null && note(whyNoFigure(limit))],
+    utilisationBar(limit),
+    usedText(limit),
+    stateBadges(limit),
   ];
   const stressCells = (row) => [
     [row.scenario, row.unavailable && note(row.unavailable.detail)],

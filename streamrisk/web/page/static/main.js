@@ -8,6 +8,7 @@ import { follow } from "./connection.js";
 import "./decision.js";
 import { showDetail, showNoSuchBook } from "./detail.js";
 import { byId, onAction } from "./dom.js";
+import { showRecordOf } from "./record.js";
 import { showStatus } from "./status.js";
 import { setWhatIfBasis } from "./whatif.js";
 
@@ -32,6 +33,7 @@ function select(change) {
 
 function followSelection() {
   showBooks(status.overview, selection().book);
+  showRecordOf(selection().book);
   watch(selection());
 }
 

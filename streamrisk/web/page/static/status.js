@@ -21,8 +21,10 @@ function feedAlarms(overview, pulse) {
 
 function title(overview, frozen) {
   if (frozen) return "NOT LIVE";
-  const raised = ["breach", "warning"].find((state) => overview?.states[state]);
-  return raised ? `${overview.states[raised]} in ${raised}` : overview?.stale.count ? "Stale prices" : "Live";
+  const { breach, warning } = overview?.states ?? {};
+  const urgent = [breach && `${breach} in breach`, overview?.unjudged && `${overview.unjudged} unjudged`];
+  if (urgent.some(Boolean)) return urgent.filter(Boolean).join(", ");
+  return warning ? `${warning} in warning` : overview?.stale.count ? "Stale prices" : "Live";
 }
 
 /** `lostAt` is the time of the last sign of life, or null while the connection holds. */

@@ -2,8 +2,9 @@
 
 import { request } from "./connection.js";
 import { byId, h, onAction, show, table } from "./dom.js";
-import { full, level, money, quantity, signed, used } from "./format.js";
-import { againstLimit, badge, note, utilisationBar } from "./marks.js";
+import { full, level, money, plural, quantity, signed } from "./format.js";
+import { againstLimit, stateBadges, usedText, utilisation, utilisationBar, whyNoFigure } from "./limits.js";
+import { note } from "./marks.js";
 
 const ROWS = 12;
 const form = byId("whatif");
@@ -47,21 +48,23 @@ function figures({ before, risk }) {
 }
 
 function limitStates({ limits }) {
-  const fullest = [...limits].sort((a, b) => (b.utilisation ?? Infinity) - (a.utilisation ?? Infinity));
-  const cells = (limit) => {
-    const state = limit.state === "ok" && limit.value == null ? "unknown" : limit.state;
-    return [
-      [limit.book, note(limit.rule), note(againstLimit(limit))],
-      utilisationBar(limit, state),
-      used(limit.utilisation),
-      badge(state),
-    ];
-  };
+  const rank = (limit) => (limit.state === "breach" ? 0 : limit.unjudged ? 1 : 2);
+  const fullest = [...limits].sort((a, b) => rank(a) - rank(b) || (utilisation(b) ?? 0) - (utilisation(a) ?? 0));
+  const cells = (limit) => [
+    [limit.book, note(limit.rule), note(againstLimit(limit)), limit.value == null && note(whyNoFigure(limit))],
+    utilisationBar(limit),
+    usedText(limit),
+    stateBadges(limit),
+  ];
   return limits.length > 0 && table(["Limit", "", ">Used after", "State after"], fullest.slice(0, ROWS).map(cells));
 }
 
 function cuts(result) {
-  if (!result.limits.some((limit) => limit.state === "breach")) return note("No limit would be in breach.");
+  if (!result.limits.some((limit) => limit.state === "breach")) {
+    const unjudged = result.limits.filter((limit) => limit.unjudged).length;
+    if (!unjudged) return note("No limit would be in breach.");
+    return h("p.error", {}, `${plural(unjudged, "limit")} cannot be judged, and may be in breach.`);
+  }
   if (!result.cuts.length) return note("No cut in a single position ends a breach.");
   const cells = (cut) => [
     [cut.limit_book, note(cut.rule)],

@@ -1,0 +1,1 @@
+"""Official closes in a running engine: filling, comparing and restating the window and its outcomes."""
