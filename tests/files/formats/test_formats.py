@@ -84,7 +84,7 @@ def test_archive_that_inflates_past_the_limit_is_refused(tmp_path, pack):
         (b"", "empty"),
         (b'";', "empty"),
         (b"date,close\n", "no rows"),
-        (gzip.compress(TEXT.encode())[:-12], "cut short"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-12], "cut short"),
         (zipped({"a.csv": TEXT})[:-30], "cut short"),
         (b"PAR1 and no more", "cut short"),
         (b"<!DOCTYPE html><html>Too many requests</html>", "web page"),
