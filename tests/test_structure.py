@@ -41,7 +41,9 @@ EXAMPLES = {
     "spread": {},
     "rate": {},
     "option": {"underlying": "A", "right": "put", "strike": 100, "expiry": date(2030, 1, 2), "volatility": 0.2},
-    "bond": {"expiry": date(2030, 1, 2), "coupon": 0.04, "yield_symbol": "R"},
+    "bond": {"expiry": date(2030, 1, 2), "coupon": 0.04, "yield_symbol": "R", "face": 4},
+    "inverse-future": {"currency": "BTC"},
+    "fx-forward": {"underlying": "EURUSD", "strike": 1.1, "expiry": date(2030, 1, 2), "yield_symbol": "R"},
 }
 
 
@@ -157,4 +159,5 @@ def test_every_method_has_a_figure_and_a_histogram(method):
 def test_every_column_of_an_instrument_is_read():
     columns = set(Instrument.__struct_fields__) - {"place"}
     read = {*instruments._NUMBERS, *instruments._SYMBOLS, *instruments._CHOICES, "currency", "expiry", "curve"}
+    read.add("foreign_curve")
     assert columns == set(INSTRUMENT_COLUMNS) == read

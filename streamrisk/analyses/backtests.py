@@ -23,6 +23,8 @@ from streamrisk.model.setup import Setup
 from streamrisk.report.backtest_data import BacktestData, BookNow
 from streamrisk.risk.instruments.reference_data import ReferenceData
 
+_BOOKS_NAMED = 5
+
 
 def from_history(
     setup: Setup, chosen: Collection[str], progress: Callable[[float], None] | None, *, full: bool
@@ -43,7 +45,7 @@ def from_history(
         record=record,
         clock=settings.clock,
         books=dict(_books(view, setup, setup.history)) if view else {},
-        warnings=[*(view.warnings if view else ()), *_gaps(record)],
+        warnings=[*(view.warnings if view else ()), *_gaps(record), *_skipped(record)],
         file_warnings=setup.warnings,
     )
 
@@ -67,7 +69,7 @@ def from_store(setup: Setup, chosen: Collection[str], *, full: bool) -> Backtest
         books={name: now for view in live.views if full for name, now in _books(view, setup, view.history())},
         exceptions=[json.decode(row, type=Outcome) for row in flagged],
         comments=[entry for entry in audit if entry.action == "comment"],
-        warnings=[*empty, *_gaps(record)],
+        warnings=[*empty, *_gaps(record), *_skipped(record)],
     )
 
 
@@ -82,7 +84,7 @@ def from_forecasts(path: Path, settings: Settings, chosen: Collection[str]) -> B
         currency="",
         window=settings.backtest.window,
         record=record,
-        warnings=[*warnings, *_gaps(record)],
+        warnings=[*warnings, *_gaps(record), *_zero_rows(record, path)],
     )
 
 
@@ -112,11 +114,28 @@ def _narrowed(record: list[Series], risk: RiskSettings, chosen: Collection[str])
 
 def _gaps(record: Sequence[Series]) -> Iterator[str]:
     lacking: dict[tuple[str, str], tuple[int, int]] = {}
-    for series in record:
+    for series in map(Series.observed, record):
         if count := int(np.isnan(series.var + series.pnl).sum()):
             lacking.setdefault((series.book, series.method), (count, len(series.dates)))
     for (book, method), (count, total) in lacking.items():
         yield f'"{book}" lacks its {method} VaR or its P&L in {count:,} of {total:,} outcomes. The tests skip those.'
+
+
+def _skipped(record: Sequence[Series]) -> Iterator[str]:
+    counts = {each.book: (count, len(each.dates)) for each in record if (count := int((~each.is_observed).sum()))}
+    if named := [f'{count:,} of {total:,} for "{book}"' for book, (count, total) in counts.items()]:
+        more = f", and some for {len(named) - _BOOKS_NAMED:,} more books" if len(named) > _BOOKS_NAMED else ""
+        listed = ", ".join(named[:_BOOKS_NAMED])
+        yield f"Outcomes in which a book had no risk, or its markets were shut, are not counted: {listed}{more}."
+
+
+def _zero_rows(record: Sequence[Series], path: Path) -> Iterator[str]:
+    """Another system's zero may be a rounded or a missing figure, so its rows are tested as they are given."""
+    if count := sum(int(((series.var == 0) & (series.pnl == 0)).sum()) for series in record):
+        yield (
+            f"{path.name}: VaR and P&L are both 0 in {count:,} of its rows. Each counts as a day without an exception. "
+            "If the book had no risk then, remove those rows."
+        )
 
 
 def _books(view: View, setup: Setup, history: History) -> Iterator[tuple[str, BookNow]]:

@@ -98,6 +98,7 @@ class BacktestRow(Trial, frozen=True, kw_only=True):
     first: str | None
     last: str | None
     window: int
+    skipped: int = 0  # the outcomes that are no observations, because the book had no risk or its markets were shut
     desk: DeskTest
     actual: Trial | None
     league: LeagueEntry | None = None

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from msgspec import structs
@@ -24,16 +23,17 @@ def score_all(record: Sequence[Series], window: int | None = None) -> list[Backt
     for index, series in enumerate(record):
         leagues[series.book, series.confidence, series.horizon].append(index)
     for members in leagues.values():
-        standings = league([record[index] for index in members], {rows[index].method: rows[index] for index in members})
+        candidates = [record[index].observed() for index in members]
+        standings = league(candidates, {rows[index].method: rows[index] for index in members})
         for index in members:
             rows[index] = structs.replace(rows[index], league=standings.get(rows[index].method))
     return rows
 
 
 def score(series: Series, window: int | None = None) -> BacktestRow:
-    """Tests the whole record, and under `rolling` its latest `window` outcomes (250 by default)."""
+    """Tests the whole record, and under `rolling` its latest `window` outcomes (250 by default), skipped ones apart."""
     window = window or basel.YEAR
-    independent = without_overlap(series)
+    independent = series.only(counted(series))
     hypothetical = _trial(independent, independent.pnl, window)
     actual: Trial | None = hypothetical
     if traded(independent).any():
@@ -46,7 +46,8 @@ def score(series: Series, window: int | None = None) -> BacktestRow:
         first=series.dates[0] if series.dates else None,
         last=series.dates[-1] if series.dates else None,
         window=window,
-        desk=_desk_test(series, [series.pnl, series.actual] if actual else [series.pnl]),
+        skipped=int(np.count_nonzero(~series.is_observed[:: series.horizon])),
+        desk=_desk_test(independent, [independent.pnl, independent.actual] if actual else [independent.pnl]),
         actual=actual,
         **structs.asdict(hypothetical),
     )
@@ -60,13 +61,9 @@ def traded(series: Series) -> BoolArray:
     return ~np.isclose(series.actual, series.pnl, rtol=1e-9, atol=0, equal_nan=True)
 
 
-def without_overlap(series: Series) -> Series:
-    """Keeps every `horizon`-th outcome, starting with the first. These share no bar, and so are independent."""
-    if series.horizon == 1:
-        return series
-    independent = slice(None, None, series.horizon)
-    figures = {name: getattr(series, name)[independent] for name in ("dates", "var", "es", "pnl", "actual")}
-    return replace(series, **figures)
+def counted(series: Series) -> BoolArray:
+    """Marks every `horizon`-th outcome from the first, unless it is skipped. These share no bar, so are independent."""
+    return np.asarray(series.is_observed & (np.arange(len(series.dates)) % series.horizon == 0))
 
 
 def _trial(series: Series, pnl: FloatArray, window: int) -> Trial:

@@ -47,6 +47,7 @@ _HELP = {
     "calendar": "weekdays, 24/7, or an exchange's code such as XNYS.",
     "window": "Bars of returns in the window.",
     "horizon": "The horizon, in bars.",
+    "time_decay": "true or false: whether scenarios age options and bonds to the horizon.",
     "confidence": "Confidence levels: repeat the flag, or give a comma list.",
     "methods": "Repeat the flag, or give a comma list.",
     "quantile": "The rule that picks VaR from the scenarios.",

@@ -12,7 +12,8 @@ def command(
     inputs: Inputs,
     book: OneBook = None,
     sensitivities: Annotated[
-        bool, typer.Option("--sensitivities", help="Show value, exposure, delta, gamma, vega, DV01 and beta instead.")
+        bool,
+        typer.Option("--sensitivities", help="Show value, exposure, delta, gamma, vega, DV01, theta and beta instead."),
     ] = False,
     as_json: Json = False,
 ) -> None:

@@ -14,6 +14,7 @@ from streamrisk.model.instruments import Position
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
+from streamrisk.risk.instruments.kind import MARGINED
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.reference_data import ReferenceData
 from streamrisk.risk.market.history import FilledHistory, FullHistory
@@ -62,8 +63,27 @@ class EngineContext:
         max_vol_shock = max((abs(stress.volatility or 0) for stress in self.settings.stress), default=0.0)
         gamma = any(METHODS[method].needs_gamma for method in self.risk.methods)
         return InstrumentLayout(
-            self.reference, self.calendar, symbols, market, gamma=gamma, max_vol_shock=max_vol_shock
+            self.reference,
+            self.calendar,
+            symbols,
+            market,
+            gamma=gamma,
+            max_vol_shock=max_vol_shock,
+            horizon=self.risk.horizon * self.risk.time_decay,
+            accrues=self.settings.cash_ledger,
         )
+
+    def fx_rate(self, symbol: str, market: Market, prices: FloatArray | None = None) -> float:
+        """What one unit of the instrument's currency is worth in the base currency. NaN if that is not known."""
+        prices, route = market.prices if prices is None else prices, self.reference.route(symbol)
+        return math.prod(
+            float(prices[market.columns[s]]) ** power if s in market.columns else math.nan for s, power in route
+        )
+
+    def levels(self, symbol: str, market: Market) -> FloatArray:
+        """The prices of the instrument's factors, with NaN for one that has none."""
+        columns = market.columns
+        return np.array([market.prices[columns[s]] if s in columns else np.nan for s in self.reference.factors(symbol)])
 
     def prices_only(self, symbols: Iterable[str], market: Market) -> Valuation:
         """Values one unit of each of these instruments, without books or scenarios."""
@@ -82,7 +102,8 @@ class EngineContext:
                     raise InputError("A weight needs the amount that it is a share of. Set `capital`.", row.place)
                 money = (row.weight or 0.0) * (self.settings.capital or 0.0) if row.value is None else row.value
                 place = sized.layout.index[row.symbol]
-                unit = abs(float(sized.worth[place] or sized.exposure[place]))
+                is_margined = self.reference.kind(row.symbol).pricer == MARGINED
+                unit = abs(float((not is_margined and sized.worth[place]) or sized.exposure[place]))
                 if not unit > 0:
                     raise InputError(f'"{row.symbol}" has no price to size it by. Give a quantity.', row.place)
                 quantity = money / unit

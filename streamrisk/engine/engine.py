@@ -5,6 +5,7 @@ from typing import assert_never
 
 import numpy as np
 
+from streamrisk.engine.ageing import begin_row, pass_time
 from streamrisk.engine.changeset import Cause, Changes, ChangeSet
 from streamrisk.engine.history.restate import revise_filled_bars
 from streamrisk.engine.instructions.reconciliation import report_unmatched
@@ -12,24 +13,37 @@ from streamrisk.engine.instructions.registry import HANDLERS
 from streamrisk.engine.instructions.start import start_from_files
 from streamrisk.engine.marketdata.events import (
     BarClosed,
+    ContractsPriced,
     GapChanged,
     InstructionDue,
     MarketEvent,
     MarketEvents,
     PriceEstablished,
     Reopened,
+    RowAbandoned,
     TicksAccepted,
     TimeReached,
+    TimeStep,
 )
 from streamrisk.engine.marketdata.quality import Tick
-from streamrisk.engine.portfolio.close import close_bar
+from streamrisk.engine.portfolio.close import BarTicks, close_bar
 from streamrisk.engine.portfolio.forgetting import forget_unused
+from streamrisk.engine.portfolio.marks import mark_to_prices
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import check_figures, check_start, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
 from streamrisk.model.errors import ConflictError, InputError
-from streamrisk.model.events import DataUpdate, Decision, Event, FeedEnded, FeedIdled, Instruction, Ticks
+from streamrisk.model.events import (
+    CorporateAction,
+    DataUpdate,
+    Decision,
+    Event,
+    FeedEnded,
+    FeedIdled,
+    Instruction,
+    Ticks,
+)
 from streamrisk.model.records import DeadLetter, Stored
 from streamrisk.model.setup import Setup
 
@@ -66,7 +80,10 @@ class Engine:
         portfolio = state.portfolio
         if portfolio.first_start and follow_files and len(portfolio.context.history):
             check_figures(setup, portfolio.context, portfolio.valuation())
-        self.warnings = [*self.take_warnings(), *warnings_of(portfolio.context, portfolio.valuation())]
+        self.warnings = [
+            *self.take_warnings(),
+            *warnings_of(portfolio.context, portfolio.valuation(), portfolio.prices.contracts.bar.unusable),
+        ]
 
     def take_warnings(self) -> list[str]:
         """What the operator should read about the files and closes that have been applied since the last call."""
@@ -102,39 +119,80 @@ class Engine:
         match event:
             case TicksAccepted():
                 if not state.is_deferring:
-                    state.checker.check_ticks(event)
+                    state.checker.check_ticks(event, state.sequencer.row())
             case PriceEstablished(tick):
                 self._establish_price(tick)
+            case ContractsPriced(tick, symbols):
+                self._mark(tick, symbols)
+            case TimeStep(time):
+                if state.sequencer.row() is None:
+                    pass_time(state, time)
+                else:
+                    begin_row(state)
+            case RowAbandoned(at):
+                state.rebuild_checker(portfolio.valuation(), Cause("data", at))
             case GapChanged(at):
                 portfolio.recompute(portfolio.traded_books())
-                state.refresh(portfolio.valuation(), Cause("data", at))
+                state.refresh(portfolio.rebuild(), Cause("data", at))
             case Reopened(tick):
-                if tick.symbol in portfolio.risk_model.layout.factor_rows:
-                    portfolio.recompute(portfolio.traded_books())
-                    if not state.is_deferring:
-                        state.checker.reopen(tick.symbol, Cause("tick", tick.time, tick.symbol, None, tick.price))
+                self._reopen(tick)
             case BarClosed(close):
                 self._close_bar(close)
             case InstructionDue(instruction):
+                if isinstance(instruction, CorporateAction):
+                    pass_time(state, instruction.time_or(state.now))
                 for following in HANDLERS[type(instruction)].apply(state, instruction) or ():
                     self._handle(following)
+                pass_time(state, state.now)  # it may have brought the first contract
             case TimeReached(now):
                 while (expiry := state.limits.next_expiry()) <= now:
+                    pass_time(state, expiry)
                     state.limits.expire(expiry)
                     state.rebuild_checker(portfolio.valuation(), Cause("limit", expiry))
                 state.sequencer.alarm = expiry
+                # A bar that only official closes will fill is a row, whose hours pass unseen.
+                if now < state.sequencer.open_close or state.sequencer.clock["ticked"]:
+                    pass_time(state, now)
             case _:
                 assert_never(event)
+
+    def _mark(self, tick: Tick, symbols: list[str]) -> None:
+        state, portfolio, prices = self.state, self.state.portfolio, self.state.portfolio.prices
+        cause = Cause("tick", tick.time, tick.symbol, None, tick.price)
+        quotes = {symbol: float(prices.last[prices.columns[symbol]]) for symbol in symbols}
+        if mark_to_prices(portfolio.context, prices, quotes):
+            portfolio.complete_marks()
+            portfolio.recompute(portfolio.traded_books())
+            state.refresh(portfolio.rebuild(), cause)
+        elif not state.is_deferring:
+            state.checker.check_marks(tick, symbols, state.sequencer.row())
+        state.report_unusable_prices(cause)
+
+    def _reopen(self, tick: Tick) -> None:
+        state, portfolio = self.state, self.state.portfolio
+        if tick.symbol in portfolio.risk_model.layout.factor_rows:
+            cause = Cause("tick", tick.time, tick.symbol, None, tick.price)
+            if any(portfolio.recompute(portfolio.traded_books()).values()):
+                state.refresh(portfolio.rebuild(), cause)
+            elif not state.is_deferring:
+                state.checker.hold(state.sequencer.row())
+                state.checker.reopen(tick.symbol, cause)
 
     def _establish_price(self, tick: Tick) -> None:
         state, portfolio = self.state, self.state.portfolio
         layout, cause = portfolio.risk_model.layout, Cause("tick", tick.time, tick.symbol, None, tick.price)
         portfolio.prices.open_at(tick.symbol, tick.price)
+        if portfolio.context.reference.markable:
+            portfolio.mark_to_closes(state.sequencer.quality.ticked())
         if tick.symbol not in layout.factor_rows:
             state.update_held_factors(cause)
             return
         changed = not np.array_equal(layout.absolute, layout.absolute_in(portfolio.prices.market()))
-        valuation = portfolio.rebuild(scenarios=changed or bool(portfolio.context.settings.stress), books=False)
+        if has_cash := portfolio.ledger.cash is not None:
+            portfolio.complete_marks()
+            portfolio.recompute(portfolio.traded_books())
+        scenarios = changed or has_cash or bool(portfolio.context.settings.stress)
+        valuation = portfolio.rebuild(scenarios=scenarios, books=has_cash)
         state.refresh(valuation, cause)
 
     def _close_bar(self, close: int) -> None:
@@ -142,12 +200,17 @@ class Engine:
         sequencer.follow_columns(portfolio.context)
         report_unmatched(state, close)
         revise_filled_bars(portfolio, Cause("close", close))
-        if not sequencer.quality.ticked().any():
+        quality = sequencer.quality
+        if not quality.ticked().any():
             portfolio.note_filled(close)
-        valuation = close_bar(
-            portfolio, close, sequencer.quality.ticked(), sequencer.quality.unfed(), state.has_limit_on
-        )
-        if forget_unused(portfolio, sequencer.awaited_symbols()):
+
+        def judge(has_changed: bool) -> None:
+            if not state.is_deferring and (has_changed or state.checker.is_holding):
+                state.rebuild_checker(portfolio.valuation(), Cause("close", close))
+
+        bar = BarTicks(quality.ticked(), quality.symbols["last_time"] == close, quality.unfed())
+        valuation = close_bar(portfolio, close, bar, state.has_limit_on, judge)
+        if forget_unused(portfolio, sequencer.state.awaited_symbols()):
             valuation = portfolio.rebuild()
         state.refresh(valuation, Cause("close", close))
 

@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 from streamrisk.engine.changeset import Cause
 from streamrisk.engine.incremental.build import build_tables
 from streamrisk.engine.incremental.on_tick import apply_ticks
+from streamrisk.engine.incremental.rows import row_spans
 from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY
 from streamrisk.engine.limits.rules import STATES, BookLimit
 from streamrisk.engine.limits.states import LimitRegister
 from streamrisk.engine.marketdata.events import TicksAccepted
+from streamrisk.engine.marketdata.quality import Tick
 from streamrisk.engine.portfolio.state import PortfolioState
-from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.limits import LimitState
 from streamrisk.model.records import Contributor
 from streamrisk.model.results import number_or_none
-from streamrisk.risk.instruments.tables import revalue_all
+from streamrisk.model.times import NEVER, TIME_STEP
 from streamrisk.risk.portfolio.contributions import largest, marginal_figures
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.portfolio.valuation import Valuation
@@ -36,10 +38,11 @@ class LimitChecker:
         register: LimitRegister,
         valuation: Valuation,
         cause: Cause,
+        row: BoolArray | None,
         *,
         use_bounds: bool,
     ) -> None:
-        """Evaluates every limit at `valuation`, which must be at the present prices."""
+        """Evaluates every limit at `valuation`, which must be at the present prices. `row` is as for `hold`."""
         self._portfolio, self._register = portfolio, register
         limits = register.book_limits(portfolio.tree.index, portfolio.context.risk.confidence)
         register.retire(limits, portfolio.tree.index, cause)
@@ -48,11 +51,15 @@ class LimitChecker:
         # The tables hold only the addresses of the scenario matrices, so this keeps them alive.
         self._risk_model = valuation.risk_model
         self._prices = valuation.market.prices.copy()
-        self._pricing = valuation.layout.pricing_tables(valuation.market.opens, self._prices)
+        self._pricing = valuation.layout.pricing_tables(valuation.market)
         self.has_gaps = any(valuation.coverage(key).excluded.any() for key in valuation.risk_model.scenario_sets)
         self._reported = self.tables.limits["state"].copy()
         self._exposure_only = np.flatnonzero(self.tables.trackers["mode"] == EXPOSURE_ONLY)
         self.tables.trackers["trade_adjustment"] = portfolio.trade_adjustments()[self._nodes]
+        entries = self.tables.entries
+        self._dated = np.unique(entries["tracker"][np.isin(entries["instrument"], valuation.layout.repriced)])
+        self._row: BoolArray | None = None
+        self.hold(row)
         self._evaluate((), np.arange(len(self._nodes)))
         table = self.tables.limits
         self._unjudged = (table["undefined"] | table["partial"]) != 0
@@ -63,12 +70,90 @@ class LimitChecker:
             self._set_unjudged(limit, None if limit.order in judged else valuation, cause)
         self._report(cause)
 
-    def check_ticks(self, accepted: TicksAccepted) -> None:
+    @property
+    def is_holding(self) -> bool:
+        return bool(self.tables.counts["queued"][0])
+
+    def hold(self, row: BoolArray | None) -> None:
+        """`row` marks the symbols that have their daily close. A limit waits while it has only some of its closes."""
+        if row is not None:
+            self._row = row[: len(self._prices)]
+            self._hold_until(np.where(self._row, -1, NEVER))
+
+    def _hold_until(self, arrivals: IntArray) -> None:
+        layout = self._risk_model.layout
+        trackers = self.tables.trackers
+        trackers["hold_from"], trackers["hold_until"] = row_spans(layout, self.tables, arrivals)
+
+    def check_ticks(self, accepted: TicksAccepted, row: BoolArray | None) -> None:
+        """`row` is as for `hold`, after these ticks."""
         ticks, symbols, start, stop = accepted
+        if row is not None:
+            arrivals = np.where(False if self._row is None else self._row, -1, np.full(len(self._prices), NEVER))
+            run = slice(start, stop)
+            in_row = start + np.flatnonzero(
+                (symbols[run] >= 0) & (ticks.timestamps[run] == ticks.timestamps[run].max())
+            )
+            in_row = in_row[row[symbols[in_row]]]
+            np.minimum.at(arrivals, symbols[in_row], in_row)
+            self._hold_until(arrivals)
         while (at := self._apply(symbols, ticks.prices, start, stop)) < stop:
             symbol, price = ticks.symbols[ticks.codes[at]], float(ticks.prices[at])
             self._report(Cause("tick", int(ticks.timestamps[at]), symbol, None, price))
             start = at + 1
+        self.hold(row)
+
+    @property
+    def sees_time(self) -> bool:
+        """Whether a limit that is being evaluated depends on a contract that ages."""
+        return len(self._dated) > 0 and self._row is None
+
+    def set_time(self, now: int) -> None:
+        """For time that has passed unseen."""
+        if not self.sees_time:
+            self._age(now)
+
+    def pass_time(self, start: int, end: int) -> int:
+        """Ages the contracts up to `end`, or to the first step that changes a limit's state. Returns that time.
+
+        With no price moving, a figure is taken to cross a threshold at most once in between, so the steps are bisected.
+        """
+        if end - start > TIME_STEP and self._changes_at(end):
+            while end - start > TIME_STEP:
+                middle = (start + end) // 2 // TIME_STEP * TIME_STEP
+                middle += TIME_STEP * (middle <= start)
+                start, end = (start, middle) if self._changes_at(middle) else (middle, end)
+        elif end - start > TIME_STEP:
+            return end
+        self._age(end)
+        self._portfolio.prices.contracts.bar.now = end
+        self._report(Cause("time", end))
+        return end
+
+    def _age(self, now: int) -> None:
+        layout = self._risk_model.layout
+        layout.set_time(self._pricing, now)
+        self.tables.trackers["outdated"][self._dated] = 1
+        self._evaluate(layout.repriced.tolist() if len(self._dated) else (), self._dated)
+
+    def _changes_at(self, now: int) -> bool:
+        """If a state would change at this time, the states are left as they were."""
+        limits = self.tables.limits
+        before = limits[["state", "undefined"]].copy()
+        self._age(now)
+        changed, self.tables.counts["changed"] = bool(self.tables.counts["changed"][0]), 0
+        limits[["state", "undefined"]] = before
+        return changed
+
+    def check_marks(self, tick: Tick, symbols: Sequence[str], row: BoolArray | None) -> None:
+        """For a tick that has given these contracts new implied levels."""
+        prices, layout = self._portfolio.prices, self._risk_model.layout
+        self._prices[prices.columns[tick.symbol]] = tick.price
+        layout.set_implied(self._pricing, prices.contracts.implied)
+        moved = layout.needs[0, layout.needs[1] == layout.factor_rows.get(tick.symbol, -1)].tolist()
+        self.hold(row)
+        self._evaluate([*{*moved, *(layout.index[s] for s in symbols if s in layout.index)}], self._dated[:0])
+        self._report(Cause("tick", tick.time, tick.symbol, None, tick.price))
 
     def check_positions(self, instruments: Sequence[int], cause: Cause) -> None:
         """Checks the limits after the quantities of these instruments have changed in the portfolio's tree."""
@@ -86,7 +171,7 @@ class LimitChecker:
         """The symbol has a new opening price, which is also its last."""
         prices, layout = self._portfolio.prices, self._risk_model.layout
         self._prices[prices.columns[symbol]] = prices.last[prices.columns[symbol]]
-        revalue_all(self._pricing, prices.opens, self._prices)
+        layout.revalue(self._pricing, prices.market(self._prices))
         self.check_positions(layout.needs[0, layout.needs[1] == layout.factor_rows[symbol]].tolist(), cause)
 
     def _apply(self, symbols: NDArray[np.int32], prices: FloatArray, start: int, stop: int) -> int:
@@ -97,7 +182,11 @@ class LimitChecker:
         index, dummy = self._index, np.array([len(self._prices)], np.int32)
         index.dependant_starts[-1] = index.dependant_starts[-2] + len(instruments)
         index.dependants[index.dependant_starts[-2] : index.dependant_starts[-1]] = instruments
-        index.queue[: len(trackers)], self.tables.counts["queued"] = trackers, len(trackers)
+        waiting, trackers = (
+            int(self.tables.counts["queued"][0]),
+            trackers[self.tables.trackers["queued"][trackers] == 0],
+        )
+        index.queue[waiting : waiting + len(trackers)], self.tables.counts["queued"] = trackers, waiting + len(trackers)
         self.tables.trackers["queued"][trackers] = 1
         self._apply(dummy, np.zeros(1), 0, 1)
 

@@ -14,8 +14,9 @@ from streamrisk.engine.limit_checker import LimitChecker
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.engine.limits.states import LimitRegister, has_its_scenarios
 from streamrisk.engine.marketdata.sequencer import EventSequencer
-from streamrisk.engine.portfolio.close import start_forecasting
+from streamrisk.engine.portfolio.close import backfill, start_forecasting
 from streamrisk.engine.portfolio.first_entries import migrate_ledger, open_ledger
+from streamrisk.engine.portfolio.settlement import settle_first_close
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.seen_ids import SeenIds
 from streamrisk.engine.symbol_alerts import SymbolAlerts
@@ -25,7 +26,8 @@ from streamrisk.model.limits import Limit
 from streamrisk.model.records import CauseKind, Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.symbols import looks_like_contract
-from streamrisk.model.times import DAY, NEVER
+from streamrisk.model.times import DAY, MIN_TIME, NEVER
+from streamrisk.risk.instruments.kind import end_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
 # A timestamp that is further than this beyond the open bar is taken for a mistake.
@@ -34,6 +36,10 @@ _UNLISTED = (
     '"{}" looks like a future or an option, but has no terms, so it is valued as a share. '
     'Give it a row in the instruments file, with the type "share" if that is what it is.'
 )
+_AT_EXPIRY = {
+    "cash": "Its positions end then, so roll them if they are to stay.",
+    "physical": "Its settlement is physical, so close it if you do not want delivery.",
+}
 
 
 class EngineState:
@@ -50,6 +56,7 @@ class EngineState:
         self.changes, self._owns, self._use_bounds = changes, owns, use_bounds
         self.warnings: list[str] = []
         self.is_deferring = False
+        self._held: set[str] = set()
         self.seen = SeenIds(stored, changes)
         self.limits = LimitRegister(stored, changes)
         self.portfolio = portfolio = PortfolioState(setup, stored, changes)
@@ -57,13 +64,20 @@ class EngineState:
         self.add_methods_of_limits(setup.settings.limits if portfolio.first_start else ())
         if portfolio.first_start:
             open_ledger(portfolio, setup, self.owns)
-            start_forecasting(portfolio)
+            backfill(portfolio, setup, self.owns)
+            settle_first_close(portfolio)
         elif "horizons" not in stored["market"]:
             migrate_ledger(portfolio, stored)
         self.sequencer = EventSequencer(portfolio.context, portfolio.prices, stored, changes)
         self.history = HistoryMerger(portfolio, self.sequencer, stored)
-        if not portfolio.first_start:
-            start_forecasting(portfolio)
+        if not portfolio.first_start and "contracts" not in stored["market"]:
+            portfolio.mark_to_closes(self.sequencer.quality.ticked())
+        if (has_cash := b"%d" % setup.settings.cash_ledger) != stored.get("market", {}).get("cash-ledger", b"0"):
+            changes.write("market", "cash-ledger", has_cash)
+            if not portfolio.first_start:
+                portfolio.recompute(list(portfolio.ledger.snapshots))
+                portfolio.forecasts.mark_outdated()
+        start_forecasting(portfolio)
 
     @property
     def now(self) -> int:
@@ -95,7 +109,8 @@ class EngineState:
 
     def rebuild_checker(self, valuation: Valuation, cause: Cause) -> None:
         if not self.is_deferring:
-            self.checker = LimitChecker(self.portfolio, self.limits, valuation, cause, use_bounds=self._use_bounds)
+            row = self.sequencer.row()
+            self.checker = LimitChecker(self.portfolio, self.limits, valuation, cause, row, use_bounds=self._use_bounds)
 
     @contextmanager
     def one_change(self, kind: CauseKind, id: str | None) -> Iterator[None]:
@@ -130,7 +145,8 @@ class EngineState:
         held = np.zeros(len(layout.symbols), bool)
         held[tree.instruments[tree.quantities != 0]] = True
         rows = np.unique(layout.needs[1, held[layout.needs[0]]]).tolist()
-        in_file = reference.needs(portfolio.files.symbols)
+        self._held = set(compress(layout.symbols, held))
+        in_file = [*reference.needs(portfolio.files.symbols), *self._held.intersection(reference.markable)]
         self.sequencer.follow_columns(portfolio.context)
         self.sequencer.quality.set_held_factors([layout.factors[row] for row in rows], in_file, cause.at)
         self.sequencer.reset_timer()
@@ -139,7 +155,30 @@ class EngineState:
         self._symbol_alerts.update(
             "no-history", {layout.factors[row]: gaps[row].detail for row in rows if row in gaps}, cause
         )
+        self._symbol_alerts.update("expiring", self._expiring(), cause)
+        self.report_unusable_prices(cause)
         unlisted = (s for s in compress(layout.symbols, held) if s not in reference.listed and looks_like_contract(s))
         self._symbol_alerts.update(
             "unlisted-contract", {symbol: _UNLISTED.format(symbol) for symbol in unlisted}, cause
         )
+
+    def report_unusable_prices(self, cause: Cause) -> None:
+        """Within a row of closes it waits for the close, since the underlying's price may still be to come."""
+        if not self.is_deferring and self.sequencer.row() is None:
+            unusable = self.portfolio.prices.contracts.bar.unusable
+            self._symbol_alerts.update(
+                "unusable-price", {s: unusable[s] for s in sorted(self._held & unusable.keys())}, cause
+            )
+
+    def _expiring(self) -> dict[str, str]:
+        """The held contracts that have at most one trading day left."""
+        context, prices = self.portfolio.context, self.portfolio.prices
+        rows = [context.reference[symbol] for symbol in context.reference.expiring if symbol in self._held]
+        if not rows or prices.close == MIN_TIME:
+            return {}
+        too_late = context.calendar.trading_day_after(prices.close, 2)
+        return {
+            row.symbol: f'"{row.symbol}" expires on {row.expiry}. {_AT_EXPIRY[row.settlement]}'
+            for row in rows
+            if row.expiry and row.expiry < too_late and end_of(row, context.calendar) > prices.now
+        }

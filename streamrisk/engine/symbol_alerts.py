@@ -9,8 +9,18 @@ from streamrisk.engine.changeset import Cause, ChangeSet
 from streamrisk.model.records import LastingProblem, Stored
 
 # The field of the section "feed" in which each problem's symbols are stored.
-_FIELDS: dict[LastingProblem, str] = {"no-history": "lacking", "unlisted-contract": "unlisted"}
-_RESOLVED = {"no-history": "has enough history", "unlisted-contract": "has its terms"}
+_FIELDS: dict[LastingProblem, str] = {
+    "no-history": "lacking",
+    "unlisted-contract": "unlisted",
+    "expiring": "expiring",
+    "unusable-price": "unusable",
+}
+_RESOLVED = {
+    "no-history": "has enough history",
+    "unlisted-contract": "has its terms",
+    "expiring": "has expired",
+    "unusable-price": "has a usable price",
+}
 
 
 class SymbolAlerts:

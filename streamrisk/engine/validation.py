@@ -1,6 +1,6 @@
 """The checks that a set-up must pass before any figure is shown, and the warnings about it."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 from msgspec import json
@@ -17,7 +17,6 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_SYMBOLS
 from streamrisk.model.times import MIN_TIME, duration, iso
 from streamrisk.risk.instruments.kind import EXPIRED
-from streamrisk.risk.instruments.option import OPTION
 from streamrisk.risk.instruments.reference_data import ReferenceData
 from streamrisk.risk.measures.estimators import fewest_scenarios
 from streamrisk.risk.portfolio.tree import nodes_of
@@ -180,6 +179,10 @@ def check_figures(setup: Setup, context: EngineContext, valuation: Valuation, *,
             key = "risk.stress_window" if spec.uses_stress_window else "history"
             place = setup.places.get(key) or ", ".join(setup.settings.history)
             raise InputError(f"Too few observations. {unavailable.detail} {cure}.", place)
+    for row in (reference[valuation.layout.symbols[at]] for at in valuation.layout.repriced):
+        if reference.kind(row.symbol).needs_own_price(row) and row.symbol not in context.history.columns:
+            cure = "Give its volatility or volatility_symbol, or add its own price to the history."
+            raise InputError(f'"{row.symbol}" has no volatility. {cure}', row.place, key="volatility")
     for factor in valuation.layout.factors:
         role, level = reference.role(factor), market.prices[market.columns[factor]]
         if role in ("fx", "volatility") and level <= 0:
@@ -195,7 +198,7 @@ def check_figures(setup: Setup, context: EngineContext, valuation: Valuation, *,
                 raise InputError(f'{message} Set quote to "{other}".', row.place)
 
 
-def warnings_of(context: EngineContext, valuation: Valuation) -> Iterator[str]:
+def warnings_of(context: EngineContext, valuation: Valuation, unusable: Mapping[str, str]) -> Iterator[str]:
     layout, risk, bars = valuation.layout, context.risk, len(valuation.market.window)
     if 0 < bars < risk.window:
         yield f"There are {bars} returns, fewer than the window of {risk.window}. The figures use those {bars}."
@@ -213,9 +216,21 @@ def warnings_of(context: EngineContext, valuation: Valuation) -> Iterator[str]:
     yearly = any(given is not None for given in (risk.volatility, risk.drift, risk.expected_return))
     if yearly and not context.calendar.daily and risk.bars_per_year == RiskSettings().bars_per_year:
         yield f"Yearly parameters are spread over {risk.bars_per_year:g} bars, but a bar is no day. Set bars_per_year."
-    if risk.horizon > 1 and (valuation.pricing.instruments["pricer"] == OPTION).any():
+    held = [context.reference[symbol] for symbol in layout.symbols]
+    if unsaid := [row.symbol for row in held if row.type == "bond" and row.curve and row.curve_type is None]:
         yield (
-            "Options are shocked at once: they neither age nor expire within the horizon. Methods that scale one bar "
+            f'The curve of "{unsaid[0]}" is read as continuously compounded zero rates. If they are par yields, as the '
+            'Treasury publishes, set its curve_type to "par". Otherwise set it to "zero".'
+        )
+    if not context.settings.cash_ledger and any(limit.unit == "share" for limit in context.settings.limits):
+        yield (
+            "A limit is on a share of value, but a trade has no cash leg, so a purchase raises the value and lowers "
+            "that share. Set cash_ledger = true."
+        )
+    yield from (why for symbol, why in unusable.items() if symbol in layout.index)
+    if risk.horizon > 1 and not risk.time_decay and any(row.type == "option" for row in held):
+        yield (
+            "Without time_decay, options are shocked at once: they neither age nor expire. Methods that scale one bar "
             'by √horizon can give a bought option a VaR above its premium; "monte-carlo" and "overlapping" cannot.'
         )
     yield from dict.fromkeys(

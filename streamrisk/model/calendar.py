@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import cache
+from itertools import islice
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -20,7 +21,7 @@ _ONE_DAY = timedelta(days=1)
 _USUAL_HOURS = 390 * MINUTE
 _LONGEST_CLOSURE_DAYS = 400
 # The calendar "weekdays" knows no holidays. To tell one from an outage, it asks the main exchange of its time zone.
-_EXCHANGE_OF_ZONE = {
+EXCHANGE_OF_ZONE = {
     "America/New_York": "XNYS",
     "America/Chicago": "XNYS",
     "America/Toronto": "XTSE",
@@ -69,10 +70,21 @@ def _exchange_year(code: str, year: int) -> dict[date, tuple[Session, ...]]:
     }
 
 
+def day_number_of(day: date) -> float:
+    """The `Calendar.day_number` of this day's close."""
+    return float((day - date(1970, 1, 1)).days)
+
+
+def date_at(day: float) -> date:
+    """The last date whose close is not after this `Calendar.day_number`."""
+    return date(1970, 1, 1) + timedelta(days=day // 1)
+
+
 class Calendar:
     """A bar covers (the previous close, its own close]. Times are nanoseconds since 1970."""
 
     def __init__(self, clock: ClockSettings) -> None:
+        self.clock = clock
         self.length = duration(clock.bar)
         self.daily = self.length == DAY
         self.zone = ZoneInfo(clock.timezone)
@@ -122,7 +134,7 @@ class Calendar:
 
     def is_gap(self, after: int, close: int) -> bool:
         """Whether the market traded in some bar between the close `after` and the bar that ends at `close`."""
-        exchange = _EXCHANGE_OF_ZONE.get(self.zone.key, "XNYS") if self._name == "weekdays" else ""
+        exchange = EXCHANGE_OF_ZONE.get(self.zone.key, "XNYS") if self._name == "weekdays" else ""
         for day in self._days_from(after):
             for start, end in self._hours(day):
                 if end >= close if self.daily else max(start, after) >= close - self.length:
@@ -130,6 +142,24 @@ class Calendar:
                 if end > after and (not exchange or day in _exchange_year(exchange, day.year)):
                     return True
         return False
+
+    def day_number(self, instant: int) -> float:
+        """The time in days since 1970. It is a whole number at each day's close, even when the clocks change."""
+        day = to_datetime(instant).date() - _ONE_DAY
+        while (close := self.close_on(day)) < instant:
+            day += _ONE_DAY
+        return day_number_of(day) - min(1.0, (close - instant) / DAY)
+
+    def horizon_end(self, instant: int, bars: int) -> int:
+        """The same time of day, or of the bar, so many bars later. From a close, it is a close."""
+        closes = [self.close_of(instant)]
+        for _ in range(bars):
+            closes.append(self.close_of(closes[-1] + 1))
+        return max(closes[-2], closes[-1] - (closes[0] - instant)) if bars else instant
+
+    def trading_day_after(self, instant: int, days: int) -> date:
+        """The date of the first trading day that closes after `instant` if `days` is 1, and so on."""
+        return next(islice((day for day in self._days_from(instant) if self.close_on(day) > instant), days - 1, None))
 
     def instant_of(self, written: date | datetime) -> int:
         """A date stands for its close, and a time without an offset is in the clock's zone."""

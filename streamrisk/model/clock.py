@@ -2,6 +2,7 @@
 
 import re
 from datetime import time
+from enum import StrEnum
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from msgspec import Struct
@@ -18,12 +19,32 @@ def time_of_day(text: str, key: str) -> time:
     return time(int(match[1]), int(match[2]), int(match[3] or 0))
 
 
+def check_calendar(name: str) -> None:
+    if name not in ("weekdays", "24/7"):
+        import exchange_calendars
+
+        require(
+            name in exchange_calendars.get_calendar_names(),
+            "calendar",
+            f'"{name}" is unknown. Use "weekdays", "24/7" or an exchange\'s code such as "XNYS".',
+        )
+
+
+class _Unset(StrEnum):
+    """A default that compares, prints and encodes as its text, but can be told from the same text given by a user."""
+
+    CALENDAR = "weekdays"
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
 class ClockSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     bar: str = "1d"
     open: str = ""
     close: str = "16:00"
     timezone: str = "America/New_York"
-    calendar: str = "weekdays"  # "24/7", or an exchange's code such as "XNYS", which brings its own hours
+    calendar: str = _Unset.CALENDAR  # "24/7", or an exchange's code such as "XNYS", which brings its own hours
 
     def __post_init__(self) -> None:
         require(SECOND <= duration(self.bar, "bar") <= DAY, "bar", 'must be from "1s" to "1d".')
@@ -35,14 +56,12 @@ class ClockSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tru
         except (ZoneInfoNotFoundError, ValueError, OSError):
             message = f'timezone "{self.timezone}" is unknown. Use a name like "Europe/London" or "UTC".'
             raise InputError(message, key="timezone") from None
-        if self.calendar not in ("weekdays", "24/7"):
-            import exchange_calendars
+        check_calendar(self.calendar)
 
-            require(
-                self.calendar in exchange_calendars.get_calendar_names(),
-                "calendar",
-                f'"{self.calendar}" is unknown. Use "weekdays", "24/7" or an exchange\'s code such as "XNYS".',
-            )
+    @property
+    def has_calendar(self) -> bool:
+        """Whether the user has set `calendar`, even to the value that is its default."""
+        return not isinstance(self.calendar, _Unset)
 
 
 class FeedSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

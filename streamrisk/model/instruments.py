@@ -6,10 +6,13 @@ from typing import Literal
 from msgspec import Struct
 
 from streamrisk.model.books import check_book, check_name
+from streamrisk.model.clock import check_calendar
 from streamrisk.model.errors import require
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 
-InstrumentType = Literal["share", "future", "cash", "fx", "spread", "rate", "option", "bond"]
+InstrumentType = Literal[
+    "share", "future", "cash", "fx", "spread", "rate", "option", "bond", "inverse-future", "fx-forward"
+]
 
 _MINOR_UNITS = {
     "GBp": "GBP",
@@ -49,7 +52,7 @@ class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     underlying: str = ""  # an option's underlying symbol; the currency that an FX pair prices
     right: Literal["call", "put"] | None = None
     strike: float | None = None
-    expiry: date | None = None  # an option's expiry date, or a bond's maturity
+    expiry: date | None = None  # a contract's last day, or a bond's maturity
     model: Literal["black-scholes", "black-76"] | None = None  # None means Black-76 on a future, else Black–Scholes
     volatility: float | None = None
     volatility_symbol: str = ""  # the symbol that quotes the implied volatility, which makes it a risk factor
@@ -59,18 +62,27 @@ class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     frequency: int = 2
     face: float = 100.0
     yield_symbol: str = ""
-    curve: tuple[tuple[float, str], ...] = ()  # (years, symbol of the continuously compounded zero rate)
+    curve: tuple[tuple[float, str], ...] = ()  # (years, symbol of the rate)
     quote: Literal["percent", "decimal"] = "percent"  # the unit of the volatility, yield and curve symbols
+    exercise: Literal["european", "american"] = "european"
+    settlement: Literal["cash", "physical"] = "cash"
+    calendar: str = ""  # the days on which it trades, as `clock.calendar` names them. Empty: those of the clock
+    dv01: float | None = None  # of one bond future, in its currency
+    # None means continuously compounded zero rates, with a warning. Par yields are compounded twice a year.
+    curve_type: Literal["zero", "par"] | None = None
+    foreign_curve: tuple[tuple[float, str], ...] = ()  # the zero rates of the currency that an FX forward buys
     place: str = ""
 
     def __post_init__(self) -> None:
         check_name(self.symbol, "symbol")
-        for key in ("multiplier", "beta", "strike", "face"):
+        for key in ("multiplier", "beta", "strike", "face", "dv01"):
             check_number(getattr(self, key), key)
         require(self.multiplier > 0, "multiplier", "must be above 0. A short position has a negative quantity.")
         require(self.proxy != self.symbol, "proxy", "must be another symbol.")
         for key in ("rate", "dividend_yield", "coupon"):
             require(abs(getattr(self, key)) < 1, key, "is a yearly decimal. Write 5% as 0.05.")
+        if self.calendar:
+            check_calendar(self.calendar)
 
 
 class Position(Struct, frozen=True):

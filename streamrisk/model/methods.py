@@ -42,6 +42,7 @@ def _each(given: BySymbol) -> list[float]:
 class RiskSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     window: int = 500
     horizon: int = 1
+    time_decay: bool = True  # whether a scenario values a contract at the end of the horizon
     confidence: tuple[float, ...] = (0.95, 0.975, 0.99)
     methods: tuple[Method, ...] = ("historical", "parametric", "monte-carlo")
     quantile: Quantile = "lower"

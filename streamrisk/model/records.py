@@ -7,10 +7,16 @@ from msgspec import Struct
 from streamrisk.model.limits import Measure, Unit
 
 Zone = Literal["green", "amber", "red"]
-CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit", "data"]
+# Why an outcome is no observation of the backtest.
+SkipReason = Literal["no-risk", "markets-shut"]
+CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit", "data", "time"]
 # A lasting problem is resolved by a later alert. An incident is over when it is reported.
-LastingProblem = Literal["jump", "stale", "no-history", "limit-unjudged", "unlisted-contract"]
-Incident = Literal["missing-bars", "conflict", "rejected", "reconciliation", "positions-unconfirmed", "close-mismatch"]
+LastingProblem = Literal[
+    "jump", "stale", "no-history", "limit-unjudged", "unlisted-contract", "expiring", "unusable-price"
+]
+Incident = Literal[
+    "missing-bars", "conflict", "rejected", "reconciliation", "positions-unconfirmed", "close-mismatch", "expired"
+]
 DataProblem = Literal[LastingProblem, Incident]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]
 
@@ -108,6 +114,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
     unavailable: str | None = None
     revision: int = 0  # counts the restatements of this book's P&L on this date
     superseded: bool = False  # whether a later revision exists. It is worked out when the log is read
+    skipped: SkipReason | None = None  # a skipped outcome is in no count, and its `exception` is None
 
 
 class AuditEntry(Struct, frozen=True, kw_only=True):

@@ -54,6 +54,7 @@ class BookRow(Struct, frozen=True, kw_only=True):
     gamma: float | None  # the change of that delta in the same move
     vega: float | None  # the gain for one point of volatility
     dv01: float | None  # the gain if rates fall one basis point
+    theta: float | None = None  # the gain if one day passes and no price moves
     beta: float | None  # the book's beta to the benchmark; also None if the book's value is not above zero
     beta_exposure: float | None = None  # the holding of the benchmark that moves like the book
     stale: bool = False

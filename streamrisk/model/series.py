@@ -1,14 +1,25 @@
 """Forecasts and their outcomes over time, which are the input of a backtest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from math import isfinite
 
-from streamrisk.model.arrays import FloatArray
+import numpy as np
+
+from streamrisk.model.arrays import BoolArray, FloatArray
 
 
 def is_exception(var: float, pnl: float) -> bool | None:
     """Whether the loss is strictly above VaR. None where either is unknown."""
     return -pnl > var if isfinite(var) and isfinite(pnl) else None
+
+
+def has_no_risk(var: FloatArray, es: FloatArray, pnl: FloatArray) -> BoolArray:
+    """Marks the outcomes in which nothing was forecast to be at risk, and nothing was gained or lost.
+
+    That is so for a book with no position, or with only cash in the base currency and expired contracts.
+    """
+    return np.asarray((var == 0) & (es == 0) & (pnl == 0))
 
 
 @dataclass(frozen=True)
@@ -27,3 +38,18 @@ class Series:
     es: FloatArray
     pnl: FloatArray  # hypothetical
     actual: FloatArray
+    skipped: BoolArray | None = None  # marks the outcomes that are no observations: no risk, or every market shut
+
+    @property
+    def is_observed(self) -> BoolArray:
+        return np.ones(len(self.dates), bool) if self.skipped is None else ~self.skipped
+
+    def only(self, kept: BoolArray) -> "Series":
+        if kept.all():
+            return self
+        figures = {name: getattr(self, name)[kept] for name in ("var", "es", "pnl", "actual")}
+        return replace(self, dates=tuple(compress(self.dates, kept)), skipped=~self.is_observed[kept], **figures)
+
+    def observed(self) -> "Series":
+        """Without the skipped outcomes."""
+        return self.only(self.is_observed)

@@ -34,6 +34,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     history: tuple[str, ...] = ()
     data_dir: str = ".streamrisk"
     currency: str = "USD"
+    cash_ledger: bool = False  # whether trades and all that instruments pay out are posted to each book's cash
     capital: float | None = None  # the amount that the weights in the positions file are shares of
     clock: ClockSettings = field(default_factory=ClockSettings)
     feed: FeedSettings = field(default_factory=FeedSettings)

@@ -10,6 +10,7 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 NEVER = 2**63 - 1
+TIME_STEP = MINUTE  # contracts age on this grid
 MIN_TIME = -(2**62)
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)

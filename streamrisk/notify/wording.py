@@ -21,6 +21,7 @@ class TrialAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="test"
 Notice = Alert | TrialAlert
 
 _CAUSES = {
+    "time": "the passing of time",
     "tick": "a tick",
     "trade": "a trade",
     "positions": "a position snapshot",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamrisk.backtest.basel import rolling_counts, thresholds, zone
-from streamrisk.backtest.score import traded, without_overlap
+from streamrisk.backtest.score import counted, traded
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.series import Series
 
@@ -41,8 +41,8 @@ def series_chart(series: Series, window: int, pool: Pool) -> dict[str, Any]:
         "es": pool.numbers(series.es),
         "pnl": pool.numbers(series.pnl),
         "actual": pool.numbers(np.where(differs, series.actual, np.nan)) if differs.any() else None,
-        "exceptions": np.flatnonzero(-series.pnl > series.var).tolist(),
-        "actualExceptions": np.flatnonzero(differs & (-series.actual > series.var)).tolist(),
+        "exceptions": np.flatnonzero(series.is_observed & (-series.pnl > series.var)).tolist(),
+        "actualExceptions": np.flatnonzero(series.is_observed & differs & (-series.actual > series.var)).tolist(),
         "steps": _zone_steps(series, window),
         "thresholds": thresholds(window, series.confidence),
     }
@@ -50,12 +50,12 @@ def series_chart(series: Series, window: int, pool: Pool) -> dict[str, Any]:
 
 def _zone_steps(series: Series, window: int) -> list[tuple[int, int, str | None]]:
     """(index in the series, exceptions in the window, zone) wherever the count or the zone changes, and at the end."""
-    independent = without_overlap(series)
-    exceptions, observations = rolling_counts(independent.var, independent.pnl, window)
+    rows = np.flatnonzero(counted(series))
+    exceptions, observations = rolling_counts(series.var[rows], series.pnl[rows], window)
     moved = np.flatnonzero(np.diff(exceptions, prepend=-1) | np.diff(observations, prepend=-1))
     steps: list[tuple[int, int, str | None]] = []
     for index, count, n in zip(moved.tolist(), exceptions[moved].tolist(), observations[moved].tolist(), strict=True):
         now = count, zone(count, n, series.confidence) if n else None
         if not steps or steps[-1][1:] != now:
-            steps.append((index * series.horizon, *now))
+            steps.append((int(rows[index]), *now))
     return [*steps, (len(series.dates) - 1, *steps[-1][1:])] if steps else []

@@ -63,12 +63,15 @@ def risk_table(rows: Sequence[r.RiskRow], currency: str) -> Table:
 def books_table(rows: Sequence[r.BookRow], currency: str) -> Table:
     cells = (
         [
-            *(row.book, *map(money, (row.value, row.gross, row.net, row.delta, row.gamma, row.vega, row.dv01))),
+            *(
+                row.book,
+                *map(money, (row.value, row.gross, row.net, row.delta, row.gamma, row.vega, row.dv01, row.theta)),
+            ),
             *("" if row.beta is None else number(row.beta, 3), _optional(row.beta_exposure)),
         ]
         for row in rows
     )
-    headers = ["Book", "Value", "Gross", "Net", "Delta", "Gamma", "Vega", "DV01", "Beta", "Beta exposure"]
+    headers = ["Book", "Value", "Gross", "Net", "Delta", "Gamma", "Vega", "DV01", "Theta", "Beta", "Beta exposure"]
     return table(f"Exposures and sensitivities in {currency}", headers, cells)
 
 

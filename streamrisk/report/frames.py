@@ -39,4 +39,4 @@ def series_frame(record: Sequence[Series]) -> pd.DataFrame:
         names = {"date": series.dates, "book": series.book, "method": series.method, "confidence": series.confidence}
         return pd.DataFrame({**names, "var": series.var, "es": series.es, "pnl": series.pnl, "exception": exception})
 
-    return pd.concat(map(one, record), ignore_index=True)
+    return pd.concat((one(series.observed()) for series in record), ignore_index=True)

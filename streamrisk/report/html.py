@@ -137,5 +137,5 @@ def _latest_exceptions(backtest_data: BacktestData) -> Iterator[list[_Exception]
             date, series.var[index], series.es[index], -series.pnl[index], outcome, comments[series.book, date]
         )
 
-    for series in backtest_data.record:
+    for series in map(Series.observed, backtest_data.record):
         yield [at(series, index) for index in np.flatnonzero(-series.pnl > series.var)[::-1][: _SHOWN["exceptions"]]]

@@ -19,6 +19,7 @@ _LOG_COLUMNS = (
     "unavailable",
     "revision",
     "superseded",
+    "skipped",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -32,9 +33,9 @@ def outcomes_csv(outcomes: Iterable[Outcome], *, header: bool = True) -> str:
 
 
 def series_csv(record: Iterable[Series]) -> Iterator[str]:
-    """The header, then the text of one series at a time."""
+    """The header, then the text of one series at a time. Skipped outcomes are left out."""
     yield _lines([_COLUMNS])
-    for series in record:
+    for series in map(Series.observed, record):
         figures = zip(series.dates, series.var.tolist(), series.es.tolist(), series.pnl.tolist(), strict=True)
         yield _lines(
             (date, series.book, series.method, series.confidence, var, es, pnl, is_exception(var, pnl))

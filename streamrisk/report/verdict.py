@@ -43,6 +43,8 @@ class Verdict:
 
 def verdict(row: BacktestRow) -> Verdict:
     """A red zone or a failed desk test means "fails". An amber zone, or a test that rejects at 1%, means "doubtful"."""
+    if row.skipped and not (row.observations or row.missing):
+        return Verdict("untested", ("the book had no risk, or its markets were shut",))
     if not row.observations:
         return Verdict("untested", ("no outcome has both a VaR and a P&L",))
     red, amber, doubts = _zones(row, "red"), _zones(row, "amber"), tuple(_doubts(row))

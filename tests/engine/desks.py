@@ -17,8 +17,20 @@ METHODS = (
     *("historical", "parametric", "monte-carlo", "filtered", "age-weighted"),
     *("stressed", "overlapping", "student-t", "cornish-fisher", "delta-gamma"),
 )
-LEVELS = {"A": 100, "B": 50, "SAP": 80, "BP": 450, "OIL": 70, "GAP": 2, "VOL": 25, "Y2": 4, "Y9": 4.5}
-RATES = {"EURUSD": 1.1, "EURGBP": 0.85, "USDJPY": 150}
+LEVELS = {
+    "A": 100,
+    "B": 50,
+    "SAP": 80,
+    "BP": 450,
+    "OIL": 70,
+    "GAP": 2,
+    "VOL": 25,
+    "Y2": 4,
+    "Y9": 4.5,
+    "ZN": 110,
+    "PERP": 600,
+}
+RATES = {"EURUSD": 1.1, "EURGBP": 0.85, "USDJPY": 150, "BTCUSD": 600}
 OPTION = {"type": "option", "multiplier": 10, "rate": 0.03}
 BOND = {"type": "bond", "coupon": 0.05}
 INSTRUMENTS = (
@@ -47,8 +59,35 @@ INSTRUMENTS = (
     Instrument(
         symbol="BUND", expiry=date(2029, 7, 1), curve=((2, "Y2"), (9, "Y9")), currency="EUR", multiplier=5, **BOND
     ),
+    Instrument(symbol="PAR", expiry=date(2027, 3, 6), curve=((2, "Y2"), (9, "Y9")), curve_type="par", **BOND),
+    Instrument(symbol="ZN", type="future", dv01=0.7, multiplier=10, expiry=date(2024, 3, 5)),
+    Instrument(symbol="PERP", type="inverse-future", currency="BTC", multiplier=100),
+    Instrument(
+        symbol="EARLY",
+        underlying="B",
+        right="put",
+        strike=52,
+        exercise="american",
+        settlement="physical",
+        expiry=date(2024, 3, 5),
+        volatility=0.3,
+        **OPTION,
+    ),
+    Instrument(
+        symbol="FWD",
+        type="fx-forward",
+        underlying="EURGBP",
+        strike=0.84,
+        expiry=date(2025, 3, 4),
+        curve=((0.5, "Y2"), (9, "Y9")),
+        foreign_curve=((1, "Y9"),),
+        multiplier=100,
+    ),
 )
+# The contracts that have ticks of their own, and about where those are.
+OWN_PRICES = {"NOTE": 103, "PUT": 4, "FWD": 0.85}
 HOLDABLE = ("A", "B", *(instrument.symbol for instrument in INSTRUMENTS))
+SOLO = ("CALL", "PUT", "CAP", "NOTE", "BUND", "PAR", "EARLY", "FWD")
 BOOKS = ("firm/x", "firm/y", "other")
 
 
@@ -56,11 +95,11 @@ def desk(seed, **risk):
     random = np.random.default_rng(seed)
     prices = {name: walk(random, 91, 0.006 if name in RATES else 0.02, last) for name, last in (LEVELS | RATES).items()}
     positions = [(book, name, random.integers(-40, 99)) for book in BOOKS for name in HOLDABLE if random.random() < 0.5]
-    positions += [(f"solo/{name}", name, random.choice([-50, 50])) for name in ("CALL", "PUT", "CAP", "NOTE", "BUND")]
+    positions += [(f"solo/{name}", name, random.choice([-50, 50])) for name in SOLO]
     risk = {"window": 80, "confidence": (0.9, 0.95), "methods": METHODS, "simulations": 300} | risk
     risk["stress_window"] = (date(2023, 11, 1), date(2024, 1, 31))
     stress = (Stress(name="crash", prices=-0.2, volatility=0.5, rates=0.01, fx=-0.1),)
-    setup = make_setup(prices, positions, INSTRUMENTS, risk=risk, stress=stress)
+    setup = make_setup(prices, positions, INSTRUMENTS, risk=risk, stress=stress, cash_ledger=seed % 2 == 1)
     setup = replace(setup, settings=structs.replace(setup.settings, limits=tuple(_limits(random, assess(setup)))))
     return setup, list(_events(random))
 
@@ -91,6 +130,7 @@ def _events(random):
         for time in range(at("4 15:00") + day * DAY, at("4 16:00") + day * DAY, MINUTE):
             draw, stamp = random.random(), {"id": str(time), "timestamp": to_datetime(time)}
             book, name = str(random.choice([*BOOKS, "new/book"])), str(random.choice(HOLDABLE))
+            yield e.Ticks.of([(time, "UNKNOWN", 1.0)])  # time passes
             if draw < 0.08:
                 yield e.Trade(book=book, symbol=name, quantity=float(random.integers(-30, 30)), **stamp)
             elif draw < 0.09:
@@ -101,6 +141,9 @@ def _events(random):
             elif draw < 0.11:
                 prices["SAP"] -= 1
                 yield e.Dividend(symbol="SAP", amount=1, id=str(time))
+            elif draw < 0.17:
+                name = str(random.choice(list(OWN_PRICES)))
+                yield e.Ticks.of([(time, name, OWN_PRICES[name] * random.uniform(0.99, 1.01))])
             else:
                 name = str(random.choice(list(prices)))
                 prices[name] *= np.exp(random.normal(0, 0.03 if draw > 0.9 else 0.005))

@@ -29,7 +29,7 @@ _ADDED = {
     "limit": {"partial": False},
     "data": {"book": None, "rule": None},
     "backtest": {"revision": 0},
-    "outcomes": {"revision": 0, "superseded": False},
+    "outcomes": {"revision": 0, "superseded": False, "skipped": None},
 }
 
 
@@ -86,6 +86,9 @@ def test_a_saved_cluster_of_format_1_carries_on_as_if_it_had_never_stopped(
     tmp_path, kafka, redis_server, workers, monkeypatch
 ):
     saved, fresh = copies("format-1-cluster", tmp_path)
+    for settings in (saved / "streamrisk.toml", fresh / "streamrisk.toml"):
+        # The stored forecasts are those of scenarios that did not age.
+        settings.write_text(settings.read_text().replace("[risk]\n", "[risk]\ntime_decay = false\n"))
     with Inbox() as inbox:
         monkeypatch.setenv("PAGER_URL", inbox.url)
         expected = asyncio.run(record_after(fresh, "before.jsonl", "after.jsonl"))
@@ -112,6 +115,10 @@ def test_a_saved_cluster_of_format_1_carries_on_as_if_it_had_never_stopped(
             assert worker.post("events" if is_instruction(line) else "ticks", line)[0] == 200
         worker.wait_until(lambda: [each["ticks"] for each in worker.get("status")["shards"]] == [14, 14], "all ticks")
         found = {name: by_book(with_defaults(name, worker.get(name))) for name in expected}
+        for row, wanted in zip(found["outcomes"], by_book(expected["outcomes"]), strict=True):
+            if row["book"].startswith("rates") and row["date"] == "2013-10-08":
+                # The stored trade of 100 bonds was priced at the last close, without that day's interest.
+                assert row["actual_pnl"] == pytest.approx(wanted.pop("actual_pnl"), abs=100 * 4 / 365)
         unlike = {name: difference(found[name], by_book(rows)) for name, rows in expected.items()}
         assert unlike == dict.fromkeys(expected)
         assert [letter["reason"] for letter in worker.get("dead-letters")] == ["non-positive"]

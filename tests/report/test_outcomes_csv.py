@@ -41,5 +41,5 @@ def test_the_live_log_adds_actual_pnl_and_the_zone():
     )
     assert (
         outcomes_csv([outcome], header=False)
-        == "2024-01-02,'=a,historical,0.99,1.0,2.0,0.5,false,-4.0,true,1,green,false,,0,false\n"
+        == "2024-01-02,'=a,historical,0.99,1.0,2.0,0.5,false,-4.0,true,1,green,false,,0,false,\n"
     )

@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 
 from streamrisk.engine.changeset import Cause
-from streamrisk.engine.history.restate import add_outcomes, price_actions, restate_outcomes
+from streamrisk.engine.history.restate import add_outcomes, price_actions, restate_outcomes, settle_again
 from streamrisk.engine.ledger.actions import adjusted
 from streamrisk.engine.ledger.entries import ActionEntry
 from streamrisk.engine.marketdata.close_table import CARRIED, CloseTable
@@ -44,7 +44,14 @@ def mend(
         portfolio.forecasts.drop_all()
     if portfolio.first_close == MIN_TIME:
         portfolio.set_first_close(int(old.closes[0]) if len(old) else prices.close)
-    if not set(portfolio.risk_model.layout.factors).isdisjoint(symbols) or is_new.any():
+    portfolio.mark_to_closes(last_times > prices.close)
+    portfolio.complete_marks()
+    if settled := settle_again(portfolio, changed):
+        symbols, to_the_end = symbols | settled, True
+        portfolio.recompute(portfolio.ledger.books_with(settled))
+        portfolio.forecasts.mark_outdated()
+    layout = portfolio.risk_model.layout
+    if not symbols.isdisjoint([*layout.factors, *layout.symbols]) or is_new.any():
         portfolio.forecasts.mark_outdated()
     portfolio.recompute(list(portfolio.ledger.snapshots) if prices.close != last_close else portfolio.traded_books())
 

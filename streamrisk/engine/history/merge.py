@@ -147,12 +147,12 @@ class HistoryMerger:
 
         `previous` has the close before each of a history's bars. Two bars that follow each other there have no gap.
         """
-        prices, calendar = self._portfolio.prices, self._portfolio.context.calendar
-        ready = prices.ready_bars(self._sequencer.quality.held_factors())
+        prices, quality = self._portfolio.prices, self._sequencer.quality
+        ready = prices.ready_bars(quality.held_factors())
         closes = [close for close in ready if close < self._sequencer.open_close and close not in prices.table.closes]
         official, values = prices.waiting.at(closes), np.full((len(closes), len(prices.columns)), np.nan)
         values[:, [prices.columns[symbol] for symbol in official.symbols]] = official.prices
-        blank = np.where(self._sequencer.quality.symbols["makes_bar"], 0.0, np.nan) * np.ones((len(closes), 1))
+        blank = np.where(quality.symbols["makes_bar"], 0.0, np.nan) * np.ones((len(closes), 1))
         blank[:, np.isnan(prices.closes)] = np.nan
         blank[official.closes < prices.table.closes[:1].min(initial=NEVER)] = np.nan
         sources = np.where(np.isnan(values), CARRIED, OFFICIAL).astype(np.int8)
@@ -163,7 +163,7 @@ class HistoryMerger:
         is_new, times = np.isin(table.closes, closes), table.closes.tolist()
         for row in (np.flatnonzero(is_new[1:] | is_new[:-1]) + 1).tolist():
             is_adjacent = times[row - 1] in (previous.get(times[row]), prices.history_bars.get(times[row]))
-            table.counted[row] |= is_adjacent or not calendar.is_gap(times[row - 1], times[row])
+            table.counted[row] |= is_adjacent or not quality.is_gap(times[row - 1], times[row])
         prices.drop_waiting(closes)
         return table, is_new[:, None] & np.ones(len(prices.columns), bool)
 

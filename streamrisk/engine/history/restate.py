@@ -1,6 +1,7 @@
 """Works out the P&L of past bars from the ledger and the table of closes."""
 
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -10,14 +11,19 @@ import numpy as np
 from streamrisk.engine.changeset import Cause
 from streamrisk.engine.ledger.actions import adjusted
 from streamrisk.engine.ledger.entries import ActionEntry
-from streamrisk.engine.ledger.trade_gains import UnitGains, trade_adjustment
+from streamrisk.engine.ledger.trade_gains import bar_end, trade_adjustment
+from streamrisk.engine.ledger.unit_gains import UnitGains
 from streamrisk.engine.outcomes.forecasts import Forecast, forecast_of
 from streamrisk.engine.outcomes.history import BookPnl
 from streamrisk.engine.portfolio.close import unit_moves
+from streamrisk.engine.portfolio.marks import marks_of_closes
+from streamrisk.engine.portfolio.payments import expiry_entry
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.risk_model import RiskModelBuilder
+from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.books import lineage
 from streamrisk.model.times import NEVER
+from streamrisk.risk.instruments.kind import size_of
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.portfolio.tree import nodes_of, symbols_of
 
@@ -28,17 +34,51 @@ def price_actions(portfolio: PortfolioState) -> list[tuple[int, ActionEntry]]:
     return [(columns[s], action) for s in sorted(actions.symbols() & columns.keys()) for action in actions.on_prices(s)]
 
 
+def _in_todays_shares(portfolio: PortfolioState, row: int) -> FloatArray:
+    """What the prices of this row must be multiplied by."""
+    scale, close = np.ones(len(portfolio.prices.columns)), portfolio.prices.table.closes[row]
+    for column, action in price_actions(portfolio):
+        scale[column] /= action.ratio if action.stamp.booked > close else 1.0
+    return scale
+
+
+def settle_again(portfolio: PortfolioState, changed: BoolArray) -> set[str]:
+    """Corrects the expiries whose prices are among the `changed` cells of the table. Returns their symbols."""
+    context, prices, corrected = portfolio.context, portfolio.prices, []
+    for action in portfolio.ledger.actions:
+        if not (action.is_expiry and action.symbol in context.reference.listed):
+            continue
+        row = int(np.searchsorted(prices.table.closes, action.stamp.booked, side="right")) - 1
+        columns = [prices.columns[s] for s in context.reference.needs([action.symbol]) if s in prices.columns]
+        if row >= 0 and changed[row, columns].any() and (_in_todays_shares(portfolio, row)[columns] == 1).all():
+            closes = prices.table.prices[row]
+            market = Market(prices.columns, closes, closes, prices.window, int(prices.table.closes[row]))
+            if (entry := expiry_entry(context, action.symbol, market, action.stamp)) != action:
+                corrected.append(entry)
+    portfolio.ledger.replace(corrected)
+    return {entry.symbol for entry in corrected}
+
+
 def _market_of(portfolio: PortfolioState, row: int) -> Market:
     """The bar of this row, from its opening prices to its close, in today's shares."""
     prices, table = portfolio.prices, portfolio.prices.table
     before, after = table.prices[row - 1].copy(), table.prices[row].copy()
+    start, end, names = int(table.closes[row - 1]), int(table.closes[row]), list(prices.columns)
+    dividends, coupons = dict[str, float](), defaultdict[str, float](float)
     for column, action in price_actions(portfolio):
-        if action.stamp.booked > table.closes[row]:
+        if action.stamp.booked > end:
             before[column], after[column] = before[column] / action.ratio, after[column] / action.ratio
-        elif action.stamp.booked > table.closes[row - 1]:
+        elif action.stamp.booked > start:
             before[column] = adjusted(before[column], [action])
+        paid = dividends.get(names[column], 0.0) / action.ratio + action.dividend * (start < action.stamp.booked <= end)
+        dividends[names[column]] = paid
+    for action in portfolio.ledger.actions:
+        if action.coupon and start < action.stamp.booked <= end:
+            coupons[action.symbol] += action.coupon * action.rate * size_of(portfolio.context.reference[action.symbol])
     before = np.where(np.isnan(before), after, before)
-    return Market(prices.columns, after, before, prices.window, int(table.closes[row - 1]))
+    scale = partial(_in_todays_shares, portfolio)
+    opening, closing = (marks_of_closes(portfolio.context, prices, n, scale=scale).levels for n in (row, row + 1))
+    return Market(prices.columns, after, before, prices.window, start, end, closing, opening, dividends, coupons)
 
 
 def _moves(portfolio: PortfolioState, row: int, symbols: Iterable[str]) -> dict[str, float]:
@@ -57,7 +97,8 @@ def _pnl(portfolio: PortfolioState, books: Sequence[str], rows: range) -> dict[s
     frozen = {book: ledger.held(book, through=start) for book in books}
     found = {book: BookPnl({}, 0.0 if ledger.knows(book, start) else math.nan) for book in books}
     for row in rows:
-        held = {book: ledger.held(book, through=closes[row]) for book in books}
+        end = bar_end(closes[row - 1], closes[row])
+        held = {book: ledger.follow(ledger.lots(book, end), end).held for book in books}
         moves = _moves(portfolio, row, [*symbols_of(frozen), *symbols_of(held)])
         gains_of = partial(UnitGains, portfolio.context, market=_market_of(portfolio, row))
         for book, (gains, actual) in found.items():
@@ -142,7 +183,7 @@ def _scored_again(portfolio: PortfolioState, rows: Sequence[int]) -> Iterator[tu
         is_priced = set(context.reference.needs(symbols_of(holdings))) <= market.columns.keys()
         if is_priced and all(ledger.knows(book, market.close) for book in books):
             window = table[:row].bars()[-context.risk.window :]
-            valuation = builder.value(holdings, replace(market, prices=market.opens, window=window))
+            valuation = builder.value(holdings, replace(market.at_close(market.opens), window=window))
             forecast = forecast_of(valuation, context.risk)
             totals = _by_node(_pnl(portfolio, books, range(row, row + 1)), forecast.frozen.books)
             actual = {node: pnl.actual for node, pnl in totals.items()}

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamrisk.engine.incremental.tables import (
+    AGEING,
     ALL_SCENARIOS,
     COUNTS,
     ENTRY,
@@ -190,10 +191,13 @@ def _states(valuation: Valuation, entries: RecordArray, trackers: _Trackers) -> 
     repriced = np.flatnonzero(entries["kind"] == REPRICE)
     for entry in entries[repriced]:
         instrument = pricing.instruments[entry["instrument"]]
-        max_shocks = valuation.risk_model.scenario_sets[trackers.set_keys[entry["tracker"]]].max_shocks
+        scenario_set = valuation.risk_model.scenario_sets[trackers.set_keys[entry["tracker"]]]
+        ageing = scenario_set.matrix[instrument["ageing_row"], 0] if instrument["ageing_row"] >= 0 else 0.0
+        max_shocks = scenario_set.max_shocks / (ageing or 1.0)
         slots = slice(instrument["first_slot"], instrument["end_slot"])
         states.append(np.zeros(HEADER + 3 * (slots.stop - slots.start)))
         states[-1][MAX_FX_SHOCK] = max_shocks[instrument["fx_row"]] if instrument["fx_steps"] else 0
+        states[-1][AGEING] = ageing
         parts = states[-1][HEADER:].reshape(3, -1)
         parts[LAST_EVAL] = parts[LAST_RESCAN] = pricing.levels[slots]
         parts[MAX_SHOCK] = max_shocks[pricing.slots["row"][slots]]

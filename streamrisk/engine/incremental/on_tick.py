@@ -67,18 +67,23 @@ def apply_ticks(
     counts: Row = tables.counts[0]
     for at in range(start, stop):
         symbol = symbols[at]
-        if symbol < len(prices):
-            if symbol < 0 or prices[symbol] == ticks[at]:
-                continue
-            prices[symbol] = ticks[at]
-        for place in range(index.dependant_starts[symbol], index.dependant_starts[symbol + 1]):
-            _revalue_entries(tables, index, pricing, index.dependants[place], prices)
+        if symbol < 0:
+            continue
+        if symbol == len(prices) or prices[symbol] != ticks[at]:
+            if symbol < len(prices):
+                prices[symbol] = ticks[at]
+            for place in range(index.dependant_starts[symbol], index.dependant_starts[symbol + 1]):
+                _revalue_entries(tables, index, pricing, index.dependants[place], prices)
         if counts.queued:
-            for place in range(counts.queued):
+            queued, counts.queued = counts.queued, 0
+            for place in range(queued):
                 tracker: Row = tables.trackers[index.queue[place]]
-                tracker.queued = 0
-                evaluate_limits(tables, pricing, tracker)
-            counts.queued = 0
+                if tracker.hold_from <= at < tracker.hold_until:
+                    index.queue[counts.queued] = index.queue[place]
+                    counts.queued += 1
+                else:
+                    tracker.queued = 0
+                    evaluate_limits(tables, pricing, tracker)
             if counts.changed:
                 return at
     return stop

@@ -41,6 +41,9 @@ TRACKER = np.dtype(
         ("size", "f8"),  # the total size of the updates since the last full recompute, which bounds rounding error
         ("updates", "i8"),
         ("trade_adjustment", "f8"),  # added to the positions' gains, for what was traded in this bar
+        ("outdated", "i8"),  # whether time has passed, so that its scenario P&L must be computed from scratch
+        ("hold_from", "i8"),  # it is not evaluated from the tick with this index until the tick `hold_until`
+        ("hold_until", "i8"),
         ("max_share", "f8"),  # the largest amount among its limits that are shares of the book's value
     ]
 )
@@ -62,8 +65,9 @@ ENTRY = np.dtype(
         ("state", "i4"),  # where its repricing state or its cache of shocks starts in `states`, or −1 if it has none
     ]
 )
-# A repriced entry's state starts with its part of the tracker's `rescan_bound`, and its currency's largest shock.
-RESCAN_BOUND, MAX_FX_SHOCK, HEADER = range(3)
+# A repriced entry's state starts with its part of the tracker's `rescan_bound`, its currency's largest shock, and the
+# value of its scenario set's ageing row.
+RESCAN_BOUND, MAX_FX_SHOCK, AGEING, HEADER = range(4)
 # Three arrays by factor follow: the levels at the last evaluation and at the last rescan, and the largest shocks.
 LAST_EVAL, LAST_RESCAN, MAX_SHOCK = range(3)
 

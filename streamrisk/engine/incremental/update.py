@@ -12,6 +12,7 @@ from streamrisk.engine.incremental.candidates import (
     tracker_matrix,
 )
 from streamrisk.engine.incremental.tables import (
+    AGEING,
     EXPOSURE_ONLY,
     HEADER,
     LAST_EVAL,
@@ -24,7 +25,7 @@ from streamrisk.engine.incremental.tables import (
 )
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.risk.instruments.dispatch import bounds
-from streamrisk.risk.instruments.tables import REPRICE, PricingTables, add_repriced, levels_of, params_of
+from streamrisk.risk.instruments.tables import HORIZON, NOW, REPRICE, PricingTables, add_repriced, levels_of, params_of
 from streamrisk.risk.jit import Row, kernel, numba_inline
 
 FROM_SCRATCH = -1.0
@@ -45,10 +46,11 @@ def repriced_bound(states: FloatArray, pricing: PricingTables, entry: Row, since
     instrument: Row = pricing.instruments[entry.instrument]
     params, levels = params_of(pricing, instrument), levels_of(pricing, instrument)
     old, max_shocks = _state(states, entry, len(levels), since), _state(states, entry, len(levels), MAX_SHOCK)
-    max_fx_shock = states[entry.state + MAX_FX_SHOCK]
-    size, change = bounds(instrument.pricer, params, old, levels, max_shocks, max_fx_shock, pricing.scratch)
+    max_fx_shock, ageing, now = states[entry.state + MAX_FX_SHOCK], states[entry.state + AGEING], pricing.times[NOW]
+    when, weight = (pricing.times[HORIZON], ageing) if ageing else (now, 1.0)
+    size, change = bounds(instrument.pricer, params, old, levels, now, when, max_shocks, max_fx_shock, pricing.scratch)
     amount = entry.at_last_eval if since == LAST_EVAL else entry.at_last_rescan
-    return float(abs(entry.now - amount) * size + abs(amount) * change)
+    return float(weight * (abs(entry.now - amount) * size + abs(amount) * change))
 
 
 @kernel
@@ -196,7 +198,13 @@ def catch_up(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None
     tracker.size += tracker.move_bound
     tracker.move_bound, tracker.dirty = 0.0, 0
     tracker.updates += 1
+    outdated, tracker.outdated = tracker.outdated, 0
     if tracker.mode == EXPOSURE_ONLY:
+        return
+    if outdated:
+        rescan(tables, pricing, tracker, FROM_SCRATCH)
+        if tracker.mode == TAIL_ONLY:
+            sort_tail(tables, tracker)
         return
 
     matrix, by_tail = tracker_matrix(tracker), tracker.mode == TAIL_ONLY

@@ -13,6 +13,7 @@ from streamrisk.engine.instructions.reconciliation import restore_old_shares
 from streamrisk.engine.ledger.actions import adjusted
 from streamrisk.engine.ledger.entries import ACTION_RANK, ActionEntry, EntryStamp
 from streamrisk.engine.marketdata.close_table import CARRIED
+from streamrisk.engine.portfolio.marks import mark_to_prices
 from streamrisk.engine.state import EngineState
 from streamrisk.model.events import CorporateAction, Dividend, Rename, Split, WriteOff
 from streamrisk.model.size_limits import MAX_MAGNITUDE
@@ -41,7 +42,16 @@ def apply_split(state: EngineState, split: Split) -> None:
         for each in derivatives:
             portfolio.ledger.add(ActionEntry(portfolio.ledger.stamp(stamp.time, stamp.rank, stamp.booked), each, ratio))
         portfolio.forecasts.split({symbol, *derivatives}, ratio)
+        # An option's price from after the split was read with the old strike.
+        prices, quality = portfolio.prices, state.sequencer.quality
+        misread = [s for s in derivatives if quality.symbols["last_time"][prices.columns[s]] >= split.time_or(NEVER)]
+        if stamp.booked <= prices.close:
+            prices.contracts.forget(misread)
         _adjust_prices(state, split, ActionEntry(stamp, symbol, ratio=ratio))
+        quotes = {
+            s: float(prices.last[prices.columns[s]]) for s in misread if quality.has_ticked_since(s, prices.close)
+        }
+        mark_to_prices(portfolio.context, prices, quotes)
         _finish(state, split, f"{ratio:g} for 1", derivatives)
 
 
@@ -125,7 +135,7 @@ def _adjust_prices(state: EngineState, action: CorporateAction, entry: ActionEnt
             prices.last[column] = adjusted(prices.last[column], [entry])
             quality.mark_unsaved(entry.symbol)
         is_absolute = portfolio.context.reference.shock(entry.symbol) == "absolute"
-        prices.adjust_close(column, entry.ratio, entry.dividend, absolute=is_absolute)
+        prices.adjust_close(entry.symbol, entry.ratio, entry.dividend, absolute=is_absolute)
     elif row := int(np.searchsorted(prices.table.closes, entry.stamp.booked)):
         table, dirty = prices.table.copy(), np.zeros(prices.table.prices.shape, bool)
         first, factor = adjusted_rows(table, column, row, entry, state.history.scales.get(entry.symbol))

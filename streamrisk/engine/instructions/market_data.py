@@ -53,9 +53,13 @@ def define_instruments(state: EngineState, rows: Iterable[Instrument], cause: st
         instruments.note_strikes(changed, state.now)
         instruments.define(changed)
         portfolio.update_reference()
+        state.sequencer.follow_columns(portfolio.context)
+        portfolio.prices.contracts.forget({row.symbol for row in changed})
+        portfolio.mark_to_closes(state.sequencer.quality.ticked())
         if not portfolio.risk_model.layout.index.keys().isdisjoint(row.symbol for row in changed):
             portfolio.forecasts.mark_outdated()
-        portfolio.recompute(portfolio.traded_books())
+        holders = portfolio.ledger.books_with(row.symbol for row in changed) if portfolio.ledger.cash else []
+        portfolio.recompute(dict.fromkeys([*portfolio.traded_books(), *holders]))
         state.refresh(portfolio.rebuild(), Cause("data", state.now, None, cause))
 
 

@@ -13,19 +13,23 @@ from streamrisk.engine.ledger.entries import (
     CancelEntry,
     EntryKey,
     EntryStamp,
+    Leg,
     SnapshotEntry,
     TradeEntry,
     added,
 )
 from streamrisk.engine.ledger.ledger import Ledger
-from streamrisk.engine.ledger.trade_gains import UnitGains
+from streamrisk.engine.ledger.lots import Moment
+from streamrisk.engine.ledger.unit_gains import UnitGains
+from streamrisk.engine.portfolio.marks import mark_to_prices
 from streamrisk.engine.portfolio.positions import Book
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import too_large, unlisted_of
 from streamrisk.model.books import lineage
 from streamrisk.model.events import CancelTrade, PositionSnapshot, Trade
-from streamrisk.model.times import MIN_TIME, NEVER, iso
+from streamrisk.model.times import MIN_TIME, NEVER, TIME_STEP, iso
+from streamrisk.risk.instruments.kind import end_of
 
 
 def check_trade(state: EngineState, trade: Trade) -> str | None:
@@ -41,8 +45,9 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
         ledger.open_book(book)
         portfolio.prices.track(portfolio.context.reference.needs([symbol]))
         is_first_mark = _give_first_mark(portfolio, trade)
-        gains = portfolio.unit_gains([symbol])
-        mark = gains.mark(symbol, _price_of(portfolio, trade), _quoted_at(state, symbol))
+        reference = portfolio.context.reference
+        gains = portfolio.unit_gains([symbol, *[reference.cash_in(reference[symbol].currency)] * bool(ledger.cash)])
+        mark = gains.mark(symbol, _price_of(portfolio, trade), _quoted_at(state, symbol), _traded_at(state, trade))
     stamp = state.stamp(trade, TRADE_RANK, partial(_latest_snapshot_time, ledger, book))
     if trade.replaces:
         stamp = place_correction(state, stamp, trade.replaces, trade)
@@ -56,7 +61,13 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
     else:
         changed = portfolio.recompute(_books_of_family(state, entry))
         report_new_break(state, entry)
+    if gains and symbol in reference.expiring and stamp.time > end_of(reference[symbol], portfolio.context.calendar):
+        message = (
+            f'The trade "{trade.id}" is from after "{symbol}" expired, so its position is worth nothing. Check it.'
+        )
+        state.changes.data_alert("expired", "warning", symbol, state.now, message, trade.id)
     if is_first_mark:
+        portfolio.complete_marks()
         state.refresh(portfolio.rebuild(), cause)
     else:
         recheck_limits(state, before, changed, cause)
@@ -93,7 +104,19 @@ def apply_snapshot(state: EngineState, snapshot: PositionSnapshot) -> None:
     add_snapshot(state, stamp, book, snapshot.positions, stamp.key)
     if book not in before:
         portfolio.positions.put(book, Book({}))
-    changed = portfolio.recompute([book])
+    changed, reference = portfolio.recompute([book]), portfolio.context.reference
+    cash = [
+        symbol
+        for symbol, quantity in before.get(book, Book({})).held.items()
+        if reference[symbol].type == "cash" and quantity
+    ]
+    if (
+        portfolio.ledger.cash
+        and changed[book].keys() & cash
+        and all(reference[s].type != "cash" for s in snapshot.positions)
+    ):
+        message = f"The positions of {book} list no cash, so it has none now, and its value is not its net asset value."
+        state.changes.data_alert("reconciliation", "warning", None, state.now, message, snapshot.id)
     state.changes.audit(state.now, "positions", f"{len(changed[book])} positions changed", book=book, cause=snapshot.id)
     recheck_limits(state, before, changed, Cause("positions", snapshot.time_or(state.now), None, snapshot.id))
 
@@ -173,6 +196,13 @@ def _quoted_at(state: EngineState, symbol: str) -> int:
     return state.sequencer.quality.quoted_at(factors[0] if factors else symbol)
 
 
+def _traded_at(state: EngineState, trade: Trade) -> int:
+    """The time up to which interest has accrued. The clock follows the ticks, so it may lag a little behind a trade."""
+    now = state.portfolio.prices.now
+    time = min(trade.time_or(now), state.sequencer.open_close)
+    return now if 0 <= time - now < 2 * TIME_STEP and time < state.sequencer.open_close else time
+
+
 def _price_of(portfolio: PortfolioState, trade: Trade) -> float | None:
     """A trade without a price is done at the market. If its bar is over, that is the bar's close."""
     prices, time = portfolio.prices, trade.time_or(NEVER)
@@ -188,12 +218,14 @@ def _price_of(portfolio: PortfolioState, trade: Trade) -> float | None:
 
 def _give_first_mark(portfolio: PortfolioState, trade: Trade) -> bool:
     """A trade's price is the first price of a symbol that has none."""
-    prices, symbol = portfolio.prices, trade.symbol
+    prices, symbol, reference = portfolio.prices, trade.symbol, portfolio.context.reference
     if (
         trade.price
-        and portfolio.context.reference.factors(symbol) == (symbol,)
-        and np.isnan(prices.last[prices.columns[symbol]])
+        and reference.kind(symbol).needs_own_price(reference[symbol])
+        and symbol not in prices.contracts.implied
     ):
+        return mark_to_prices(portfolio.context, prices, {symbol: trade.price})
+    if trade.price and reference.factors(symbol) == (symbol,) and np.isnan(prices.last[prices.columns[symbol]]):
         prices.open_at(symbol, trade.price)
         return True
     return False
@@ -218,12 +250,15 @@ def _is_plain(portfolio: PortfolioState, trade: TradeEntry) -> bool:
 
 
 def _add_plain(portfolio: PortfolioState, trade: TradeEntry, gains: UnitGains) -> dict[str, float]:
-    old, symbol = portfolio.positions.books.get(trade.book, Book({})), trade.symbol
+    old, ledger = portfolio.positions.books.get(trade.book, Book({})), portfolio.ledger
     opening, adjustment = old.held if old.opening is None else old.opening, old.trade_adjustment
+    moves, flows = ledger.follow([ledger.lot_of(Leg(trade.stamp, trade.quantity, trade))], Moment())
+    moves.setdefault(trade.symbol, 0.0)
     if trade.stamp.booked <= portfolio.prices.close:
-        opening = opening | {symbol: added(opening.get(symbol, 0.0), trade.quantity)}
+        opening = opening | {symbol: added(opening.get(symbol, 0.0), moved) for symbol, moved in moves.items()}
     elif trade.mark:
-        adjustment -= trade.quantity * gains.gain(symbol, trade.mark.price, trade.mark.rate)
-    changed = {symbol: added(old.held.get(symbol, 0.0), trade.quantity)}
+        adjustment -= trade.quantity * gains.gain(trade.symbol, trade.mark.price, trade.mark.rate)
+        adjustment -= sum(flow.amount * gains.gain(flow.symbol, 1.0, flow.rate) for flow in flows)
+    changed = {symbol: added(old.held.get(symbol, 0.0), moved) for symbol, moved in moves.items()}
     portfolio.positions.update(trade.book, old.held | changed, opening, adjustment)
     return changed

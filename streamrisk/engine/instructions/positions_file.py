@@ -6,7 +6,7 @@ from functools import partial
 from msgspec import structs
 
 from streamrisk.engine.instructions.positions import add_snapshot
-from streamrisk.engine.instructions.reconciliation import differences, in_words, is_in_new_shares
+from streamrisk.engine.instructions.reconciliation import Break, differences, in_words, is_in_new_shares
 from streamrisk.engine.ledger.entries import SNAPSHOT_RANK, added
 from streamrisk.engine.portfolio.first_entries import book_digest, rows_by_book
 from streamrisk.engine.portfolio.positions import Book
@@ -15,6 +15,7 @@ from streamrisk.engine.state import EngineState
 from streamrisk.model.events import LoadFiles, Split
 from streamrisk.model.instruments import Position
 from streamrisk.model.times import NEVER, iso
+from streamrisk.risk.instruments.currencies import COINS
 
 # A file is held back for confirmation if it leaves out over half of the firm, and at least this many positions.
 _FEWEST_DROPPED = 3
@@ -32,6 +33,9 @@ def dropped_by(files: LoadFiles, states: Sequence[EngineState]) -> str:
                 held |= {(name, symbol) for symbol in portfolio.ledger.held(name, at=files.as_of, units_at=files.as_of)}
             elif name in books or (book.filed and "positions" in files.digests):
                 held |= {(name, symbol) for symbol, quantity in book.held.items() if quantity}
+    reference = states[0].portfolio.context.reference
+    if states[0].portfolio.ledger.cash:  # many a back office's file has no cash
+        held = {(book, symbol) for book, symbol in held if reference[symbol].type != "cash"}
     dropped, held_books = held - listed, {book for book, _ in held}
     is_most = (2 * len(dropped) > len(held) and len(listed) < len(held)) or 2 * len(held_books - books) > len(
         held_books
@@ -60,7 +64,11 @@ def apply_firm(state: EngineState, files: LoadFiles, as_of: int) -> None:
             add_snapshot(state, stamp, book, positions, stamp.key)
         # A value or a weight gives another quantity at every price.
         sized = {row.symbol for row in rows.get(book, ()) if row.quantity is None and row.symbol in before}
-        breaks += [each for each in differences(book, before, positions) if each.symbol not in sized]
+        breaks += [
+            each
+            for each in differences(book, before, positions)
+            if each.symbol not in sized and not _is_rounding(state, each)
+        ]
     if not files.is_partial:
         ledger.horizons.firm = as_of
         ledger.save_horizons()
@@ -125,10 +133,16 @@ def warn_of_differences(state: EngineState, positions: Sequence[Position]) -> No
         state.warnings.append(f"The positions file differs from the store: {in_words(breaks)}. {cure}")
 
 
+def _is_rounding(state: EngineState, difference: Break) -> bool:
+    row = state.portfolio.context.reference[difference.symbol]
+    is_coin = row.currency in COINS
+    return row.type == "cash" and abs(difference.held - difference.filed) * row.multiplier < (1e-8 if is_coin else 0.01)
+
+
 def _quantities(state: EngineState, rows: Mapping[str, list[Position]]) -> dict[str, dict[str, float]]:
     portfolio, every = state.portfolio, [row for own in rows.values() for row in own]
     portfolio.prices.track(portfolio.context.reference.needs({row.symbol for row in every}))
-    return portfolio.context.quantities(every, portfolio.prices.market(portfolio.prices.opens))
+    return portfolio.context.quantities(every, portfolio.prices.market().at_close(portfolio.prices.opens))
 
 
 def _in_old_shares(

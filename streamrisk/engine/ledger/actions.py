@@ -4,7 +4,7 @@ from bisect import insort
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
-from streamrisk.engine.ledger.entries import ActionEntry, EntryKey
+from streamrisk.engine.ledger.entries import TRADE_RANK, ActionEntry, EntryKey, EntryStamp, Leg, Lot, Mark
 
 
 class Actions:
@@ -36,6 +36,24 @@ class Actions:
             symbol, quantity = action.to or symbol, 0.0 if action.ends else quantity * action.ratio
         return symbol, quantity
 
+    def since_mark(self, symbol: str, mark: Mark, stamp: EntryStamp) -> list[ActionEntry]:
+        """The actions that an entry's mark lacks. A market price reflects those applied before it was taken."""
+        if mark.quoted_at is None:
+            return list(self.after(symbol, stamp.key))
+        return [each for each in self.after(symbol, (mark.quoted_at, TRADE_RANK)) if each.stamp.number > stamp.number]
+
+    def lot_of(self, leg: Leg) -> Lot:
+        """Its price is in the shares of the trade's time, and includes what the trade has been paid since."""
+        trade, mark = leg.trade, leg.trade.mark
+        if mark is None:
+            return Lot(trade.symbol, leg.quantity, trade.stamp.key, leg.stamp)
+        price, later = mark.price, list(self.after(trade.symbol, trade.stamp.key))
+        if later != (unreflected := self.since_mark(trade.symbol, mark, trade.stamp)):
+            price = adjusted(price, unreflected)
+            for action in reversed(later):
+                price = (price + action.dividend + action.coupon) * action.ratio
+        return Lot(trade.symbol, leg.quantity, trade.stamp.key, leg.stamp, price, mark.rate)
+
     def on_prices(self, symbol: str) -> list[ActionEntry]:
         """The splits and dividends of a symbol, also under its earlier names, in order."""
         found = list(self._by_symbol.get(symbol, ()))
@@ -48,7 +66,7 @@ class Actions:
 
 
 def adjusted(price: float, actions: Iterable[ActionEntry]) -> float:
-    """What a price from before these splits and dividends is equivalent to after them."""
+    """What a price from before these splits, dividends and coupons is equivalent to after them."""
     for action in actions:
-        price = price / action.ratio - action.dividend
+        price = price / action.ratio - action.dividend - action.coupon
     return price

@@ -1,5 +1,6 @@
 """The entries of the ledger. They are stored, so their fields must not be renamed."""
 
+import math
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -58,13 +59,23 @@ class SnapshotEntry(Struct, frozen=True, tag="snapshot", omit_defaults=True):
     positions: dict[str, float]
     covers: EntryKey
     marks: dict[str, Mark] = {}
+    settled: dict[str, float] = {}  # of margined positions: the close up to which the snapshot's cash has their gains
 
     def includes(self, stamp: EntryStamp) -> bool:
         return stamp.key <= self.covers or (stamp.number < self.stamp.number and stamp.key <= self.stamp.key)
 
 
+class Delivery(Struct, frozen=True, array_like=True):
+    """What one contract turns into at its expiry. It is bought at `mark`, or for `cost` in the contract's currency."""
+
+    symbol: str
+    quantity: float
+    mark: Mark
+    cost: float | None = None
+
+
 class ActionEntry(Struct, frozen=True, tag="action", omit_defaults=True):
-    """A split, a dividend, a new name, or the end of all positions in a symbol."""
+    """A split, a dividend, a coupon, a new name, or the end of all positions in a symbol."""
 
     stamp: EntryStamp
     symbol: str
@@ -73,6 +84,14 @@ class ActionEntry(Struct, frozen=True, tag="action", omit_defaults=True):
     to: str = ""
     ends: bool = False
     mark: Mark | None = None  # at which the positions end
+    delivery: Delivery | None = None
+    coupon: float = 0.0
+    rate: float = 1.0  # converts the coupon into the base currency
+
+    @property
+    def is_expiry(self) -> bool:
+        """An expiry is stamped just after its close, so that it follows a snapshot of that close."""
+        return self.ends and self.stamp.time == self.stamp.booked + 1
 
 
 Entry = TradeEntry | CancelEntry | SnapshotEntry | ActionEntry
@@ -84,6 +103,17 @@ class Leg(NamedTuple):
     stamp: EntryStamp
     quantity: float
     trade: TradeEntry
+
+
+class Lot(NamedTuple):
+    """A quantity that a book has held since `key`. `price` is what it was bought or last settled at."""
+
+    symbol: str
+    quantity: float
+    key: EntryKey
+    bought: EntryStamp | None = None  # None if it is from a snapshot, or has been paid for otherwise
+    price: float = math.nan
+    rate: float = math.nan
 
 
 def added(held: float, traded: float) -> float:

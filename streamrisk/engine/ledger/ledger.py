@@ -1,29 +1,34 @@
 """Stores the entries, and gives a book's positions: its latest snapshot, plus the trades and actions after it."""
 
+import math
 from bisect import insort
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain
 
-from msgspec import Struct, json, msgpack
+from msgspec import Struct, json, msgpack, structs
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.ledger.actions import Actions
 from streamrisk.engine.ledger.amendments import Amendments
+from streamrisk.engine.ledger.cash import CashRules
 from streamrisk.engine.ledger.entries import (
     FIRST_ARRIVAL_RANK,
     FIRST_KEY,
     SNAPSHOT_RANK,
     ActionEntry,
     Entry,
+    EntryKey,
     EntryStamp,
     Leg,
+    Lot,
     SnapshotEntry,
     TradeEntry,
-    added,
 )
+from streamrisk.engine.ledger.lots import Holding, Moment, follow
 from streamrisk.model.records import Stored
-from streamrisk.model.times import MIN_TIME, NEVER
+from streamrisk.model.times import HOUR, MIN_TIME, NEVER
 
+_BOOKED_WITHIN = 17 * HOUR
 _DECODER = msgpack.Decoder(Entry)
 
 
@@ -40,6 +45,7 @@ class Ledger:
 
     def __init__(self, stored: Stored, changes: ChangeSet) -> None:
         self._changes = changes
+        self.cash: CashRules | None = None  # set if positions include the cash that they have cost and earned
         self.horizons = json.decode(stored.get("market", {}).get("horizons", b"{}"), type=Horizons)
         self.next_number = int(stored.get("market", {}).get("entries", b"0"))
         self._index(sorted(map(_DECODER.decode, stored.get("ledger", {}).values()), key=lambda each: each.stamp.number))
@@ -119,33 +125,65 @@ class Ledger:
         Symbols and quantities are those after every split and new name up to `units_at`. None is zero. `start` is a
         snapshot to use in place of the latest.
         """
+        moment = Moment(through, at, units_at, min(through, at))
+        return self.follow(self.lots(book, moment, start), moment).held
 
-        def is_known(stamp: EntryStamp) -> bool:
-            return stamp.booked <= through and stamp.time <= at
+    def lots(self, book: str, moment: Moment, start: SnapshotEntry | None = None) -> list[Lot]:
+        """The positions of the book's latest snapshot, and the trades after it."""
+        snapshot = start or self.latest_snapshot(book, moment.through, moment.at)
+        lots = []
+        for symbol, quantity in snapshot.positions.items() if snapshot else ():
+            assert snapshot is not None
+            lots.append(
+                Lot(symbol, quantity, self._held_since(snapshot, symbol), price=self._settled(snapshot, symbol))
+            )
+        legs = (leg for leg in self.legs(book) if moment.knows(leg.stamp))
+        return lots + [self.lot_of(leg) for leg in legs if not (snapshot and snapshot.includes(leg.stamp))]
 
-        def counts(action: ActionEntry) -> bool:
-            return is_known(action.stamp) if action.ends else action.stamp.time <= units_at
+    def lot_of(self, leg: Leg) -> Lot:
+        return self.actions.lot_of(leg) if self.cash else Lot(leg.trade.symbol, leg.quantity, leg.trade.stamp.key)
 
-        snapshot = start or self.latest_snapshot(book, through, at)
-        held: dict[str, float] = {}
-        parts = (
-            [(symbol, quantity, snapshot.stamp.key) for symbol, quantity in snapshot.positions.items()]
-            if snapshot
-            else []
-        )
-        for stamp, quantity, trade in self.legs(book):
-            if is_known(stamp) and not (snapshot and snapshot.includes(stamp)):
-                parts.append((trade.symbol, quantity, trade.stamp.key))
-        for symbol, quantity, key in parts:
-            symbol, quantity = self.actions.carried(symbol, quantity, key, counts)
-            held[symbol] = added(held[symbol], quantity) if symbol in held else quantity
-        return {symbol: quantity for symbol, quantity in held.items() if quantity}
+    def follow(self, lots: Iterable[Lot], moment: Moment) -> Holding:
+        return follow(lots, self.actions, self.cash, moment)
+
+    def _held_since(self, snapshot: SnapshotEntry, symbol: str) -> EntryKey:
+        """A snapshot from the evening of an expiry that still has the contract has not yet booked its settlement."""
+        for action in self.actions.after(symbol, (snapshot.stamp.time - _BOOKED_WITHIN, 0)):
+            if action.is_expiry and action.stamp.key <= snapshot.stamp.key:
+                return action.stamp.booked, SNAPSHOT_RANK
+        return snapshot.stamp.key
+
+    def _settled(self, snapshot: SnapshotEntry, symbol: str) -> float:
+        if self.cash is None or not self.cash.is_margined(symbol):
+            return math.nan
+        known = snapshot.settled.get(symbol)
+        return self.cash.settlement_price(symbol, snapshot.stamp.time) if known is None else known
+
+    def keep_settlement_prices(self, until: int) -> None:
+        """Writes into the snapshots up to this time the closes that they were settled at, before those are dropped."""
+        changed = []
+        for snapshot in (each for own in self.snapshots.values() for each in own if each.stamp.time <= until):
+            prices = {s: price for s in snapshot.positions if not math.isnan(price := self._settled(snapshot, s))}
+            if prices.keys() - snapshot.settled.keys():
+                changed.append(structs.replace(snapshot, settled=prices))
+        self.replace(changed)
+
+    def replace(self, entries: Sequence[Entry]) -> None:
+        """Each takes the place of the entry with its number."""
+        new = {entry.stamp.number: entry for entry in entries}
+        for number, entry in new.items():
+            self._changes.write("ledger", str(number), msgpack.encode(entry))
+        if new:
+            self._index([new.get(entry.stamp.number, entry) for entry in self.log])
 
     def symbols(self, book: str) -> set[str]:
-        """Every symbol in the book's entries, under the name that it had and each that it has had since."""
+        """Every symbol in the book's entries, under the name that it had and each that it has turned into since."""
         found = {trade.symbol for trade in self.trades.get(book, ())}
         found.update(*(snapshot.positions for snapshot in self.snapshots.get(book, ())))
-        return found | {each.to for symbol in found for each in self.actions.after(symbol, FIRST_KEY) if each.to}
+        later = [each for symbol in found for each in self.actions.after(symbol, FIRST_KEY)]
+        return (
+            found | {each.to for each in later if each.to} | {each.delivery.symbol for each in later if each.delivery}
+        )
 
     def books_with(self, symbols: Iterable[str]) -> list[str]:
         wanted = set(symbols)

@@ -7,100 +7,82 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from streamrisk.engine.context import EngineContext
-from streamrisk.engine.ledger.actions import Actions, adjusted
-from streamrisk.engine.ledger.entries import TRADE_RANK, EntryStamp, Mark, added
+from streamrisk.engine.ledger.actions import Actions
+from streamrisk.engine.ledger.entries import EntryStamp, Mark, added
 from streamrisk.engine.ledger.ledger import Ledger
-from streamrisk.risk.instruments.kind import CASH, EXPIRED, MARGINED
-from streamrisk.risk.instruments.tables import WORTH_AT
-from streamrisk.risk.market.window import Market
-
-
-class UnitGains:
-    """One unit's gain from the bar's opening prices up to a mark. An instrument without a price gains nothing."""
-
-    def __init__(self, context: EngineContext, symbols: Iterable[str], market: Market) -> None:
-        priced = [
-            s for s in sorted(set(symbols)) if all(factor in market.columns for factor in context.reference.needs([s]))
-        ]
-        self._layout = context.layout(priced, market)
-        self._pricing = self._layout.pricing_tables(market.opens, market.prices)
-
-    def mark(self, symbol: str, price: float | None, quoted_at: int) -> Mark | None:
-        """At this price, or else at the market's, which is from the time `quoted_at`."""
-        if symbol not in self._layout.index:
-            return None
-        row = self._pricing.instruments[self._layout.index[symbol]]
-        rate, is_given = float(row["amount"] / row["size"]), price is not None and row["pricer"] != CASH
-        if not is_given and row["pricer"] == MARGINED:
-            price = self._pricing.levels[row["first_slot"]]
-        elif not is_given:
-            price = self._pricing.components["per_unit"][row["end_component"] + WORTH_AT] / row["amount"]
-        assert price is not None
-        return None if math.isnan(price + rate) else Mark(float(price), rate, None if is_given else quoted_at)
-
-    def gain(self, symbol: str, price: float, rate: float) -> float:
-        if symbol not in self._layout.index:
-            return 0.0
-        row = self._pricing.instruments[self._layout.index[symbol]]
-        amount = row["size"] * rate
-        gain = amount * price - row["opening"] * (amount if row["pricer"] == MARGINED else 1)
-        return 0.0 if math.isnan(gain) or row["pricer"] == EXPIRED else float(gain)
+from streamrisk.engine.ledger.lots import Moment
+from streamrisk.engine.ledger.unit_gains import UnitGains
+from streamrisk.model.times import NEVER
 
 
 class _Change(NamedTuple):
-    """A change of position, in today's symbol and shares."""
+    """A change of position, in today's symbol and shares. The fields after the second are those of `UnitGains.gain`."""
 
     symbol: str
     quantity: float
-    price: float
-    rate: float
+    price: float = math.nan
+    rate: float = math.nan
+    dividends: float = 0.0
+    coupons: float = 0.0
 
 
-def _change(actions: Actions, symbol: str, quantity: float, mark: Mark | None, stamp: EntryStamp) -> _Change:
-    price, rate, moves = (
-        (math.nan, math.nan, ()) if mark is None else (mark.price, mark.rate, actions.after(symbol, stamp.key))
-    )
-    if mark and mark.quoted_at is not None:
-        # A market price already reflects the actions that had been applied when it was taken.
-        moves = (
-            each for each in actions.after(symbol, (mark.quoted_at, TRADE_RANK)) if each.stamp.number > stamp.number
-        )
+def _change(
+    actions: Actions, symbol: str, quantity: float, mark: Mark | None, stamp: EntryStamp, through: int
+) -> _Change:
     now, shares = actions.carried(symbol, quantity, stamp.key, lambda action: not action.ends)
-    return _Change(now, shares, adjusted(price, moves), rate)
+    if mark is None:
+        return _Change(now, shares)
+    price, dividends, coupons = mark.price, 0.0, 0.0
+    for action in actions.since_mark(symbol, mark, stamp):
+        price, dividends = price / action.ratio, dividends / action.ratio
+        if action.stamp.booked <= through:
+            dividends, coupons = dividends + action.dividend, coupons + action.coupon * action.rate
+    return _Change(now, shares, price, mark.rate, dividends, coupons)
 
 
 def trade_adjustment(
     ledger: Ledger, book: str, after: int, through: int, gains_of: Callable[[Iterable[str]], UnitGains]
 ) -> float:
-    """What to add to the gain of the positions at `through`, for the changes that were booked since `after`."""
+    """What to add to the gain of the positions at `bar_end`, for the changes that were booked since `after`."""
 
-    def is_in_bar(stamp: EntryStamp) -> bool:
-        return after < stamp.booked <= through
+    def is_in_bar(stamp: EntryStamp | None) -> bool:
+        return stamp is not None and after < stamp.booked <= through
 
+    actions, end = ledger.actions, bar_end(after, through)
     legs = [leg for leg in ledger.legs(book) if is_in_bar(leg.stamp)]
-    changes = [_change(ledger.actions, trade.symbol, quantity, trade.mark, trade.stamp) for _, quantity, trade in legs]
-
-    # What the trades do not explain was changed by a snapshot or a write-off, and counts from that entry's mark.
-    unexplained = ledger.held(book, through=through)
-    for symbol, quantity in [*ledger.held(book, through=after).items(), *(change[:2] for change in changes)]:
-        unexplained[symbol] = added(unexplained.get(symbol, 0.0), -quantity)
-    marks = [
-        (s, m, each.stamp)
-        for each in ledger.snapshots.get(book, ())
-        if is_in_bar(each.stamp)
-        for s, m in each.marks.items()
+    changes = [
+        _change(actions, trade.symbol, quantity, trade.mark, trade.stamp, through) for _, quantity, trade in legs
     ]
-    marks += [(each.symbol, each.mark, each.stamp) for each in ledger.actions if each.mark and is_in_bar(each.stamp)]
-    latest = {
-        change.symbol: change for change in (_change(ledger.actions, s, 0.0, mark, stamp) for s, mark, stamp in marks)
-    }
+    unexplained, flows = ledger.follow(ledger.lots(book, end), end)
+    if ledger.cash and (snapshot := ledger.latest_snapshot(book, through)):
+        flows += ledger.follow((ledger.lot_of(leg) for leg in legs if snapshot.includes(leg.stamp)), end).flows
+    changes += [_Change(flow.symbol, flow.amount, 1.0, flow.rate) for flow in flows if is_in_bar(flow.stamp)]
+
+    # What these do not explain was changed by a snapshot, a write-off or an expiry, and counts from that entry's mark.
+    start = end._replace(through=after)
+    for symbol, quantity in [*ledger.follow(ledger.lots(book, start), start).held.items(), *(c[:2] for c in changes)]:
+        unexplained[symbol] = added(unexplained.get(symbol, 0.0), -quantity)
+    marks = []
+    for each in (each for each in ledger.snapshots.get(book, ()) if is_in_bar(each.stamp)):
+        marks += [(symbol, mark, each.stamp) for symbol, mark in each.marks.items()]
+    ends = sorted((each for each in actions if each.mark and is_in_bar(each.stamp)), key=lambda each: not each.delivery)
+    for action in (each for each in ends if unexplained.get(each.symbol)):
+        assert action.mark is not None
+        marks.append((action.symbol, action.mark, action.stamp))
+        if delivery := action.delivery:
+            delivered = -unexplained[action.symbol] * delivery.quantity
+            changes.append(change := _change(actions, delivery.symbol, delivered, delivery.mark, action.stamp, through))
+            unexplained[change.symbol] = added(unexplained.get(change.symbol, 0.0), -change.quantity)
+    latest = {change.symbol: change for change in (_change(actions, s, 0.0, m, at, through) for s, m, at in marks)}
     changes += [
-        latest[symbol]._replace(quantity=quantity)
-        for symbol, quantity in unexplained.items()
-        if quantity and symbol in latest
+        latest[s]._replace(quantity=quantity) for s, quantity in unexplained.items() if quantity and s in latest
     ]
 
     gains = gains_of(change.symbol for change in changes) if changes else None
-    traded = math.fsum(each.quantity * gains.gain(each.symbol, each.price, each.rate) for each in changes if gains)
+    traded = math.fsum(each.quantity * gains.gain(each.symbol, *each[2:]) for each in changes if gains)
     return math.fsum(leg.trade.adjustment for leg in legs if leg.stamp is leg.trade.stamp) - traded
+
+
+def bar_end(after: int, through: int) -> Moment:
+    """The end of a bar, before its close has paid the margin."""
+    return Moment(through, settled_at=after if through < NEVER else NEVER)

@@ -37,6 +37,25 @@ class Reopened(NamedTuple):
     tick: Tick
 
 
+class ContractsPriced(NamedTuple):
+    """In place of `TicksAccepted`, for a contract's own price, or a factor's price that has the same timestamp."""
+
+    tick: Tick
+    symbols: list[str]  # the contracts that are marked again
+
+
+class TimeStep(NamedTuple):
+    """The next tick is in a later step of the grid on which contracts age, or is the first of a daily row."""
+
+    time: int
+
+
+class RowAbandoned(NamedTuple):
+    """A tick from earlier in the day has followed one that is stamped at the close."""
+
+    at: int
+
+
 class BarClosed(NamedTuple):
     close: int
 
@@ -49,5 +68,16 @@ class TimeReached(NamedTuple):
     now: int
 
 
-MarketEvent = TicksAccepted | PriceEstablished | GapChanged | Reopened | BarClosed | InstructionDue | TimeReached
+MarketEvent = (
+    TicksAccepted
+    | PriceEstablished
+    | ContractsPriced
+    | GapChanged
+    | Reopened
+    | TimeStep
+    | RowAbandoned
+    | BarClosed
+    | InstructionDue
+    | TimeReached
+)
 MarketEvents = Iterator[MarketEvent]

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.marketdata.close_table import CloseTable
+from streamrisk.engine.marketdata.contracts import ContractState
 from streamrisk.engine.marketdata.official import ClosesBySymbol
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.records import Stored
-from streamrisk.model.times import MIN_TIME
+from streamrisk.model.times import MIN_TIME, NEVER
 from streamrisk.risk.market.history import FilledHistory
 from streamrisk.risk.market.window import Market, Window
 
@@ -28,6 +29,7 @@ class MarketPrices:
     def __init__(self, history: FilledHistory, rows: int, size: int, stored: Stored, changes: ChangeSet) -> None:
         """Restores what is `stored`, or else starts at the close of the history's first `rows` rows."""
         self._size, self._changes, saved = size, changes, stored.get("market", {})
+        self.contracts = ContractState(stored, changes)
         # Official closes for bars that are not in the table yet.
         self.waiting = ClosesBySymbol("waiting-closes", stored, changes)
         # The closes of those bars that a history has, each with the close of the history's row before it.
@@ -67,6 +69,8 @@ class MarketPrices:
     def forget(self, symbols: Collection[str]) -> None:
         """The other symbols move to new columns."""
         self.unopened.difference_update(symbols)
+        self.contracts.forget(symbols)
+        self.contracts.bar.dividends = {s: paid for s, paid in self.contracts.bar.dividends.items() if s not in symbols}
         self.waiting.keep(lambda symbol, closes: np.full(len(closes), symbol not in symbols))
         self._set_columns([symbol for symbol in self.columns if symbol not in symbols], rewrite=True)
 
@@ -96,8 +100,11 @@ class MarketPrices:
             self.opens, self.unopened = np.where(np.isnan(self.closes), self.opens, self.closes), set()
         self.follows_gap, self.is_unsaved = is_gap, True
 
-    def adjust_close(self, column: int, ratio: float, dividend: float, *, absolute: bool) -> None:
+    def adjust_close(self, symbol: str, ratio: float, dividend: float, *, absolute: bool) -> None:
         """For a split or dividend in the open bar. A split leaves returns as they are, but not `absolute` shocks."""
+        column, bar = self.columns[symbol], self.contracts.bar
+        if paid := bar.dividends.get(symbol, 0.0) / ratio + dividend:
+            bar.dividends = bar.dividends | {symbol: paid}
         for prices in (self.closes, self.opens):
             prices[column] = prices[column] / ratio - dividend
         if ratio != 1 and absolute:
@@ -134,15 +141,37 @@ class MarketPrices:
         counts = not (self.follows_gap or np.isnan(self.closes).all())
         self.set_table(self.table + CloseTable(moves, self.last[None], sources[None], np.array([counts])))
         self.close, self.closes, self.opens, self.follows_gap = close, self.last.copy(), self.last.copy(), False
+        self.contracts.roll()
 
     def market(self, prices: FloatArray | None = None) -> Market:
         """A copy that does not change when these prices do."""
+        prices, contracts, bar = self.last if prices is None else prices, self.contracts, self.contracts.bar
         return Market(
-            self.columns, (self.last if prices is None else prices).copy(), self.opens.copy(), self.window, self.close
+            *(self.columns, prices.copy(), self.opens.copy(), self.window, self.close),
+            *(self.now, contracts.implied, contracts.opening_implied, bar.dividends, bar.coupons),
         )
+
+    @property
+    def now(self) -> int:
+        """The time at which contracts are valued."""
+        return max(self.contracts.bar.now, self.close)
+
+    def settlement_price(self, symbol: str, time: int) -> float:
+        """The price up to which a margined position had been settled by this time. `NEVER` stands for the present."""
+        if (column := self.columns.get(symbol)) is None:
+            return math.nan
+        if time < self.close:
+            closes = self.table.prices[
+                max(0, int(np.searchsorted(self.table.closes, time, side="right")) - 1) :, column
+            ]
+            if len(known := closes[~np.isnan(closes)]):
+                return float(known[0])
+        opening = self.opens[column] if time == NEVER or np.isnan(self.closes[column]) else self.closes[column]
+        return float(opening) + self.contracts.bar.dividends.get(symbol, 0.0)
 
     def save(self) -> None:
         """The last prices are saved by `TickQuality`."""
+        self.contracts.save()
         if not self.is_unsaved:
             return
         changes, closes = self._changes, self.table.closes.tolist()

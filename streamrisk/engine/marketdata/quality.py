@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from msgspec import Struct, json
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
+from streamrisk.engine.marketdata.markets import FactorMarkets
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.marketdata.tick_filter import SYMBOL
-from streamrisk.model.arrays import BoolArray
+from streamrisk.model.arrays import BoolArray, IntArray
+from streamrisk.model.market_hours import MarketHours
 from streamrisk.model.records import DeadLetter, Rejection, Stored
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import MIN_TIME, NEVER, duration, iso
@@ -62,6 +65,8 @@ class TickQuality:
         self._held = np.zeros(0, bool)
         self._kinds = np.zeros((0, 3), bool)  # columns: declared absolute, shock undeclared, may turn negative
         self.names: list[str] = []
+        self._markets = FactorMarkets(context.settings.clock, context.reference)
+        self._held_by_market: dict[MarketHours, IntArray] = {}
         self.follow_columns(context)
         for field, value in stored.get("prices", {}).items():
             saved = np.frombuffer(value, _SAVED)
@@ -84,6 +89,8 @@ class TickQuality:
             for start in range(0, len(self.names), _SYMBOLS_PER_FIELD):
                 self._changes.write("prices", str(start), None)
         self._context, self.names = context, names
+        self._markets = FactorMarkets(context.settings.clock, reference)
+        self._group_by_market()
         # Rates have no jump check. One beyond 100% is in the wrong unit, or is a code for "no value".
         self.symbols["max_abs_price"] = [
             1 / quote_unit(reference.quoted_for(s)) if reference.role(s) == "rate" else MAX_MAGNITUDE for s in names
@@ -93,6 +100,12 @@ class TickQuality:
             for s in names
         ]
         self._kinds = np.array(kinds, bool).reshape(-1, 3)
+
+    def _group_by_market(self) -> None:
+        groups: dict[MarketHours, list[int]] = {}
+        for column in np.flatnonzero(self._held).tolist():
+            groups.setdefault(self._markets[self.names[column]], []).append(column)
+        self._held_by_market = {market: np.array(columns) for market, columns in groups.items()}
 
     def set_held_factors(self, held: Collection[str], in_file: Collection[str], now: int) -> None:
         """Sets up each symbol's checks for the factors that are now held.
@@ -110,6 +123,7 @@ class TickQuality:
         symbols["check_sign"] = undeclared & ~stays_absolute
         self._held = np.zeros(len(symbols), bool)
         self._held[[columns[factor] for factor in held]] = True
+        self._group_by_market()
         symbols["makes_bar"] = self._held | (not held and not in_file)
         symbols["makes_bar"][[columns[factor] for factor in in_file]] = True
         for symbol in sorted(symbol for symbol in self.suspects.stale if not self._held[columns[symbol]]):
@@ -122,10 +136,10 @@ class TickQuality:
         """Releases and returns the symbol's held tick if this tick confirms the jump.
 
         To confirm it, this tick must be nearer to the held price than to the old one, and must either be a jump from
-        the old price too or not be a jump from the held one.
+        the old price too or not be a jump from the held one. An exact duplicate of the held tick confirms nothing.
         """
         held = self.suspects.jumps.get(tick.symbol)
-        if held is None:
+        if held is None or held == tick:
             return None
         column = self._prices.columns[tick.symbol]
         last, limit = float(self._prices.last[column]), float(self.symbols["max_jump"][column])
@@ -139,6 +153,9 @@ class TickQuality:
         """Returns the held tick that this one confirms, if any, and whether this one needs no further check."""
         column = self._prices.columns[tick.symbol]
         symbol, last = self.symbols[column], float(self._prices.last[column])
+        if tick == self.suspects.jumps.get(tick.symbol):
+            self._changes.set_aside([tick.set_aside("jump", "It only repeats a jump that waits for confirmation.")])
+            return None, False
         symbol["needs_check"] = 0
         if held := self.confirmed_by(tick):
             return held, _distance(tick.price, held.price, last) <= _distance(held.price, last, tick.price)
@@ -172,18 +189,34 @@ class TickQuality:
         """Raises the stale-price alerts that are due, and returns the earliest time at which another can be."""
         if not self._stale_after or began == NEVER:
             return NEVER
-        opens, closes = self._context.calendar.hours_from(now)
+        return min((self._check_market(*each, now, began) for each in self._held_by_market.items()), default=NEVER)
+
+    def _check_market(self, market: MarketHours, columns: IntArray, now: int, began: int) -> int:
+        opens, closes = market.hours_from(now)
         since = max(opens, began) if self._stale_after < closes - opens else began
-        due = np.maximum(self.symbols["last_time"], since) + self._stale_after
-        watched = self._held & (self.symbols["stale"] == 0)
-        for column in np.flatnonzero(watched & (due <= now - now % self._step) & (opens <= now)).tolist():
-            symbol, watched[column] = self.names[column], False
+        last_times = self.symbols["last_time"][columns]
+        due = np.maximum(last_times, since) + self._stale_after
+        watched = self.symbols["stale"][columns] == 0
+        is_overdue = watched & (due <= now - now % self._step) & (opens <= now)
+        # A holiday that is only presumed does not hold for a symbol that has traded on it.
+        if (is_silent := is_overdue & (last_times < opens)).any() and market.is_presumed_holiday(closes):
+            is_overdue &= ~is_silent
+            due[is_silent] = closes
+        for column, at in zip(columns[is_overdue].tolist(), due[is_overdue].tolist(), strict=True):
+            symbol = self.names[column]
             self.suspects.stale.add(symbol)
             self.symbols["stale"][column] = 1
             message = f"{symbol} has had no price for {self._context.settings.feed.stale_after} of trading hours."
-            self._changes.data_alert("stale", "warning", symbol, due[column], message)
-        first = int(due[watched].min(initial=NEVER))
+            self._changes.data_alert("stale", "warning", symbol, at, message)
+        first = int(due[watched & ~is_overdue].min(initial=NEVER))
         return max(now + 1, opens, min(NEVER, first + -first % self._step))
+
+    def is_gap(self, after: int, close: int) -> bool:
+        """As `Calendar.is_gap`, except that no price is missing from a bar for which every market was shut."""
+        markets = self._markets.of(compress(self.names, self.symbols["makes_bar"]))
+        return self._context.calendar.is_gap(after, close) and (
+            not markets or any(market.trades_in_gap(after, close) for market in markets)
+        )
 
     def has_ticked_since(self, symbol: str, at: int) -> bool:
         """Whether the symbol's last price is stamped at or after `at`, and belongs to the open bar."""

@@ -8,7 +8,7 @@ from collections.abc import Generator
 from typing import Any
 
 import numpy as np
-from msgspec import Struct, field, json
+from msgspec import json
 from numpy.typing import NDArray
 
 from streamrisk.engine.changeset import ChangeSet
@@ -16,45 +16,31 @@ from streamrisk.engine.context import EngineContext
 from streamrisk.engine.marketdata import tick_filter
 from streamrisk.engine.marketdata.events import (
     BarClosed,
+    ContractsPriced,
     GapChanged,
     MarketEvent,
     MarketEvents,
     PriceEstablished,
     Reopened,
+    RowAbandoned,
     TicksAccepted,
     TimeReached,
+    TimeStep,
 )
+from streamrisk.engine.marketdata.own_prices import OwnPrices
 from streamrisk.engine.marketdata.pending import PendingInstructions
 from streamrisk.engine.marketdata.prices import MarketPrices
-from streamrisk.engine.marketdata.quality import SuspectPrices, Tick, TickQuality
+from streamrisk.engine.marketdata.quality import Tick, TickQuality
+from streamrisk.engine.marketdata.rejections import log_rejections, tick_at
+from streamrisk.engine.marketdata.sequencer_state import SequencerState
+from streamrisk.model.arrays import BoolArray
 from streamrisk.model.events import Instruction, Ticks
-from streamrisk.model.records import Rejection, Stored
-from streamrisk.model.times import DAY, MIN_TIME, NEVER, duration, iso
+from streamrisk.model.records import Stored
+from streamrisk.model.times import DAY, MIN_TIME, NEVER, TIME_STEP, duration, iso
 
 # At the end of a finite feed, a parked tick is accepted unless it is further ahead of the clock than this.
 _LONGEST_GAP = 7 * DAY
 _MAX_PARKED = 2000
-_SAVED = ("closed", "close", "previous", "now", "began", "idle_time", "quiet", "ticked", "accepted", "ignored")
-_STORED_AS = {"idle_time": "coast"}
-_REJECTIONS: dict[int, tuple[Rejection, str]] = {
-    tick_filter.NON_FINITE: ("non-finite", "The price is not a finite number of a believable size."),
-    tick_filter.NON_POSITIVE: (
-        "non-positive",
-        'The price is not above zero. If it can be, set the instrument\'s shock to "absolute".',
-    ),
-    tick_filter.LATE: ("late", "Its bar is closed, or its symbol has a later tick."),
-}
-
-
-class SequencerState(Struct):
-    clock: dict[str, int] = {}
-    parked: list[Tick] = []  # ticks past the close that wait for confirmation
-    first: int = MIN_TIME  # the time of the very first tick, if it was past the close, until a second confirms it
-    position_changes: list[Instruction] = field(default_factory=list, name="deals")  # these wait for their bar
-    actions: list[Instruction] = []  # these wait for their time, earliest first
-    suspects: SuspectPrices = field(default_factory=SuspectPrices)
-    rejected: dict[str, int] = {}
-    missing: int = 0
 
 
 class EventSequencer:
@@ -68,27 +54,13 @@ class EventSequencer:
         self._saved = stored.get("feed", {}).get("state", b"{}")
         self.state = json.decode(self._saved, type=SequencerState)
         self.quality = TickQuality(context, prices, self.state.suspects, stored, changes)
+        self._own_prices = OwnPrices(context.reference, self.quality)
         self._pending = PendingInstructions(self.state.position_changes, self.state.actions)
         self.alarm = NEVER
         changes.rejected.update(self.state.rejected)
         self._grace = duration(context.settings.feed.grace)
-        self._clocks = np.zeros(1, tick_filter.CLOCK)
+        self._clocks = self.state.restored_clock(context.settings.feed)
         self.clock = self._clocks[0]
-        start = {
-            "closed": MIN_TIME,
-            "close": MIN_TIME,
-            "previous": MIN_TIME,
-            "now": MIN_TIME,
-            "began": NEVER,
-            "timer": MIN_TIME,
-        }
-        spans = {
-            "skew": duration(context.settings.feed.max_skew),
-            "stale_after": duration(context.settings.feed.stale_after),
-        }
-        saved = {name: self.state.clock[_STORED_AS.get(name, name)] for name in _SAVED} if self.state.clock else {}
-        for name, value in (start | saved | spans).items():
-            self.clock[name] = value
         self.clock["closed"] = max(self.clock["closed"], prices.close)
         if self.clock["close"] <= prices.close:
             self._open_first_bar()
@@ -96,7 +68,7 @@ class EventSequencer:
         self._set_stop_times()
 
     def _open_first_bar(self) -> None:
-        last = self._prices.close
+        last, self.clock["next_step"] = self._prices.close, MIN_TIME
         self.clock["close"], self.clock["ticked"] = (
             self._calendar.close_of(last + 1) if last > MIN_TIME else MIN_TIME,
             0,
@@ -125,10 +97,10 @@ class EventSequencer:
             at = (
                 stop
                 if reason == tick_filter.DONE
-                else stop + (yield from self._handle_stop(reason, _tick(ticks, stop)))
+                else stop + (yield from self._handle_stop(reason, tick_at(ticks, stop)))
             )
         if self.clock["rejected"] != rejected:
-            self._set_aside(ticks, verdicts)
+            log_rejections(ticks, verdicts, self._changes)
 
     def _numbers(self, symbols: tuple[str, ...]) -> NDArray[np.int32]:
         columns = self._prices.columns
@@ -149,6 +121,8 @@ class EventSequencer:
             return (yield from self._pass_close(tick))
         if reason == tick_filter.CONTRADICTION:
             yield from self._reject_future(tick.time + int(clock["skew"]))
+        elif reason == tick_filter.NEW_STEP:
+            yield from self._step(tick.time)
         elif reason == tick_filter.ACTION_DUE:
             yield from self._pending.release_actions(reached)
             yield from self._pending.release_actions(tick.time, tick.symbol)
@@ -160,6 +134,21 @@ class EventSequencer:
         else:
             yield from self._open_bar(tick.time)
         return False
+
+    def _step(self, time: int) -> MarketEvents:
+        clock, close = self.clock, int(self.clock["close"])
+        if time == close and self._calendar.daily:
+            clock["row"] = close
+        # Without contracts, only the close matters.
+        following = time - time % TIME_STEP + TIME_STEP if self._own_prices.reference.expiring else NEVER
+        clock["next_step"] = min(following, close + (time == close))
+        self._set_stop_times()
+        yield TimeStep(time)
+
+    def row(self) -> BoolArray | None:
+        """By symbol, whether it has a tick stamped at the open bar's daily close. None until there is one."""
+        is_in_row = self.clock["row"] == self.clock["close"] > MIN_TIME
+        return np.asarray(self.quality.symbols["last_time"] == self.clock["row"]) if is_in_row else None
 
     def _pass_close(self, tick: Tick) -> Generator[MarketEvent, None, bool]:
         state, clock = self.state, self.clock
@@ -189,7 +178,12 @@ class EventSequencer:
         return not set(self.state.suspects.alerted) <= {each.symbol for each in (*parked, tick)}
 
     def _check_jump(self, tick: Tick) -> MarketEvents:
+        limits, column = self.quality.symbols["max_jump"], self._prices.columns[tick.symbol]
+        limit = limits[column]
+        if tick.time == self.clock["row"] or self._own_prices.reference.kind(tick.symbol).may_jump:
+            limits[column] = np.inf
         confirmed, trusted = self.quality.check_jump(tick)
+        limits[column] = limit
         if confirmed:
             yield from self._accept(confirmed)
         if trusted:
@@ -205,19 +199,24 @@ class EventSequencer:
         yield from self.ticks(single, trusted=0)
         if self.clock["accepted"] == count:
             return
-        if np.isnan(last) or (self.quality.symbols["check_sign"][column] and (last > 0) != (tick.price > 0)):
+        marked = self._own_prices.marked_by(tick)
+        if marked == [tick.symbol]:
+            self._prices.open_at(tick.symbol, tick.price)
+        elif np.isnan(last) or (self.quality.symbols["check_sign"][column] and (last > 0) != (tick.price > 0)):
             yield PriceEstablished(tick)
         elif tick.symbol in self._prices.unopened:
             self._prices.open_at(tick.symbol, tick.price)
             yield Reopened(tick)
-        else:
+        elif not marked:
             yield TicksAccepted(single, np.array([column], np.int32), 0, 1)
+        if marked:
+            yield ContractsPriced(tick, marked)
 
     def _open_bar(self, at: int) -> MarketEvents:
         """The open bar has its first price. If bars are missing before it, that is reported, and may be a gap."""
         self.clock["ticked"], last, close = 1, self._prices.close, int(self.clock["close"])
         missing = self._calendar.bars_between(last, close) if last > MIN_TIME else 0
-        is_gap = bool(missing) and self._prices.history_bars.get(close) != last and self._calendar.is_gap(last, close)
+        is_gap = bool(missing) and self._prices.history_bars.get(close) != last and self.quality.is_gap(last, close)
         if missing:
             self.state.missing += missing
             span = f"between {self._calendar.label(last)} and {self._calendar.label(close)}"
@@ -249,7 +248,7 @@ class EventSequencer:
         clock["closed"] = max(clock["closed"], prices.close)
         if clock["close"] <= prices.close:
             self._open_first_bar()
-        if prices.follows_gap and not self._calendar.is_gap(prices.close, int(clock["close"])):
+        if prices.follows_gap and not self.quality.is_gap(prices.close, int(clock["close"])):
             prices.set_gap(False)
 
     def close_through(self, close: int) -> MarketEvents:
@@ -268,14 +267,10 @@ class EventSequencer:
         """The close of the open bar, or `NEVER` while there has been neither a history nor a tick."""
         return int(self.clock["close"]) if self.clock["close"] > MIN_TIME else NEVER
 
-    def awaited_symbols(self) -> set[str]:
-        """The symbols that a parked tick, a held jump, a stale alert or a waiting instruction names."""
-        state = self.state
-        named = {getattr(each, "symbol", "") for each in (*state.parked, *state.actions, *state.position_changes)}
-        return {*named, *state.suspects.jumps, *state.suspects.stale}
-
     def follow_columns(self, context: EngineContext) -> None:
         self.quality.follow_columns(context)
+        if self._own_prices.reference is not context.reference or self._own_prices.names is not self.quality.names:
+            self._own_prices, self.clock["next_step"] = OwnPrices(context.reference, self.quality), MIN_TIME
         self._set_stop_times()
 
     def _run_timer(self, now: int) -> MarketEvents:
@@ -318,6 +313,10 @@ class EventSequencer:
             self.quality.forget_times()
             clock["previous"], clock["began"], clock["idle_time"], state.missing = MIN_TIME, NEVER, 0, 0
         state.first = MIN_TIME if state.first > horizon else state.first
+        if MIN_TIME < horizon < clock["row"] == clock["close"]:
+            # The day is not over, so limits must not wait for the rest of a row.
+            clock["row"] = clock["next_step"] = MIN_TIME
+            yield RowAbandoned(horizon - int(clock["skew"]))
         if state.parked and state.parked[0].time > horizon:
             detail = "It is stamped past the bar's close, and the ticks around it are not."
             self._changes.set_aside([tick.set_aside("future", detail) for tick in state.parked])
@@ -330,7 +329,8 @@ class EventSequencer:
         unconfirmed = max(
             state.first, self._pending.latest_position_change(), *(tick.time for tick in state.parked[:1])
         )
-        clock["contradicts_before"] = unconfirmed - clock["skew"]
+        row = clock["row"] if clock["row"] == clock["close"] else MIN_TIME
+        clock["contradicts_before"] = max(unconfirmed, row) - clock["skew"]
         actions, due = self._pending.action_times(), self.quality.symbols["action_time"]
         clock["action_time"], due[:] = min(actions.values(), default=NEVER), NEVER
         for symbol, time in actions.items():
@@ -369,16 +369,6 @@ class EventSequencer:
         if clock["ticked"] and clock["previous"] == clock["close"]:
             yield from self._advance(int(clock["close"]) + 1)
 
-    def _set_aside(self, ticks: Ticks, verdicts: NDArray[np.int32]) -> None:
-        for verdict, (reason, detail) in _REJECTIONS.items():
-            places = np.flatnonzero(verdicts == verdict)
-            if len(places):
-                letters = [
-                    _tick(ticks, at).set_aside(reason, detail)
-                    for at in places[: max(0, self._changes.dead_letters_left)]
-                ]
-                self._changes.set_aside(letters, {reason: len(places)})
-
     def status(self) -> dict[str, Any]:
         """The fields of a `Snapshot` that describe the feed."""
         clock, now, last_close = self.clock, self.now, self._prices.close
@@ -397,13 +387,9 @@ class EventSequencer:
         }
 
     def save(self) -> None:
-        self.state.clock = {_STORED_AS.get(name, name): int(self.clock[name]) for name in _SAVED}
+        self.state.keep_clock(self.clock)
         self.state.rejected = dict(sorted(self._changes.rejected.items()))
         if (encoded := json.encode(self.state, order="deterministic")) != self._saved:
             self._saved = encoded
             self._changes.write("feed", "state", encoded)
         self.quality.save()
-
-
-def _tick(ticks: Ticks, at: int) -> Tick:
-    return Tick(int(ticks.timestamps[at]), ticks.symbols[ticks.codes[at]], float(ticks.prices[at]))

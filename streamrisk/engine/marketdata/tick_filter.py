@@ -20,12 +20,14 @@ TIMER_DUE = 4  # a price may have gone stale, or a limit's raise may have expire
 CHECK_PRICE = 5  # the price jumps, crosses zero, follows a held jump, or is the symbol's first
 FIRST_IN_BAR = 6  # the tick is the first that makes the open bar count
 NO_LONGER_STALE = 7  # the tick's symbol was stale
+NEW_STEP = 8  # the tick is in a later step of the grid, or is the first that is stamped at a daily close
 
 SYMBOL = np.dtype(
     [
         ("last_time", "i8"),  # the time of its last accepted tick
         ("late_time", "i8"),  # the time of a tick that was rejected for being older than `last_time`
         ("action_time", "i8"),  # the time of its next corporate action
+        ("marked_at", "i8"),  # the last time at which a contract that is priced from it had a price of its own
         ("max_jump", "f8"),  # the largest relative move that needs no confirmation
         ("min_price", "f8"),
         ("max_abs_price", "f8"),
@@ -34,6 +36,7 @@ SYMBOL = np.dtype(
         ("check_sign", "i2"),  # whether crossing zero changes its kind of shock
         ("makes_bar", "i2"),  # whether a tick of this symbol is enough for a bar to add a return
         ("unsaved", "i2"),
+        ("is_contract", "i8"),  # whether a model values it, so that each of its ticks goes to Python
     ]
 )
 CLOCK = np.dtype(
@@ -53,6 +56,8 @@ CLOCK = np.dtype(
         ("contradicts_before", "i8"),  # a tick before this time stops the loop with `CONTRADICTION`
         ("action_time", "i8"),  # the time of the next corporate action
         ("timer", "i8"),  # the time at which the loop next stops with `TIMER_DUE`
+        ("next_step", "i8"),  # the time from which a tick stops the loop with `NEW_STEP`
+        ("row", "i8"),  # the last daily close that ticks have been stamped with. Those ticks are one row of closes
         ("rejected", "i8"),
     ]
 )
@@ -106,6 +111,8 @@ def filter_ticks(
             return at, PAST_CLOSE
         if time < clock.contradicts_before and at != trusted:
             return at, CONTRADICTION
+        if time >= clock.next_step:
+            return at, NEW_STEP
         if reached >= clock.action_time or (number >= 0 and time >= symbols[number]["action_time"]):
             return at, ACTION_DUE
         if reached >= clock.timer:
@@ -113,9 +120,9 @@ def filter_ticks(
         if number >= 0:
             symbol = symbols[number]
             jumps = abs(price - last[number]) > symbol.max_jump * abs(last[number])
-            if (
-                jumps or symbol.needs_check or (symbol.check_sign and (price > 0) != (last[number] > 0))
-            ) and at != trusted:
+            needs_check = symbol.needs_check or symbol.is_contract or time == symbol.marked_at
+            crosses_zero = symbol.check_sign and (price > 0) != (last[number] > 0)
+            if ((jumps and time != clock.row) or needs_check or crosses_zero) and at != trusted:
                 return at, CHECK_PRICE
             if symbol.makes_bar and not clock.ticked:
                 return at, FIRST_IN_BAR

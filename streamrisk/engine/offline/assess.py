@@ -1,9 +1,13 @@
 """Computes the figures at the end of a history, without running a monitor."""
 
+import numpy as np
+
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.limits.rules import by_id
 from streamrisk.engine.marketdata.prices import MarketPrices
+from streamrisk.engine.portfolio.marks import mark_to_closes
+from streamrisk.engine.portfolio.settlement import after_last_close
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import check_counts, check_figures, check_setup, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
@@ -24,12 +28,15 @@ def prepare(setup: Setup, *, need_var: bool = True) -> tuple[EngineContext, Mark
     if need_var:
         check_counts(setup, context)
     prices = MarketPrices(context.history, len(context.history), context.risk.window, {}, ChangeSet())
+    prices.track(context.reference.markable)
+    mark_to_closes(context, prices)
     return context, prices, context.quantities(setup.positions, prices.market())
 
 
 def assess(setup: Setup, *, need_var: bool = True) -> View:
     """If `need_var` is false, too few observations are not an error: stress losses and sensitivities need none."""
     context, prices, holdings = prepare(setup, need_var=need_var)
+    holdings = after_last_close(context, holdings, prices)
     valuation = RiskModelBuilder(context).value(holdings, prices.market())
     check_figures(setup, context, valuation, need_var=need_var)
     inputs = ViewInputs(
@@ -41,8 +48,8 @@ def assess(setup: Setup, *, need_var: bool = True) -> View:
         rules=by_id(setup.settings.limits),
         states={},
         opening=holdings,
-        closes=context.history.prices[-2:][0].copy(),
+        closes=np.append(context.history.prices[-2:][0], prices.last[len(context.history.symbols) :]),
         earlier=prices.bars[:-1],
-        warnings=tuple(warnings_of(context, valuation)),
+        warnings=tuple(warnings_of(context, valuation, prices.contracts.bar.unusable)),
     )
     return View(inputs)

@@ -7,21 +7,20 @@ from itertools import product
 import numpy as np
 from msgspec import structs
 
-from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
+from streamrisk.engine.marketdata.markets import FactorMarkets
 from streamrisk.engine.offline.assess import prepare
 from streamrisk.engine.offline.backtest_linear import backtest_linear, is_linear
 from streamrisk.engine.outcomes.forecasts import Forecast
-from streamrisk.engine.portfolio.close import replay_history
-from streamrisk.engine.portfolio.first_entries import open_ledger
-from streamrisk.engine.portfolio.state import PortfolioState
+from streamrisk.engine.portfolio.close import rehearsal_of, replay_history
+from streamrisk.engine.portfolio.shut_books import shut_books, shut_in_history
 from streamrisk.engine.validation import check_figures
-from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.errors import InputError
-from streamrisk.model.series import Series
+from streamrisk.model.series import Series, has_no_risk
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY
-from streamrisk.risk.portfolio.tree import nodes_of
+from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols_of
 
 _BARS_PER_REPORT = 50
 
@@ -43,8 +42,9 @@ def backtest_history(setup: Setup, progress: Callable[[float], None] | None = No
         )
     if is_linear(context, holdings):
         figures, pnl = backtest_linear(context, holdings, prices.market(), report)
+        is_shut = _shut(context, holdings)
     else:
-        figures, pnl = _close_by_close(setup, context, report)
+        figures, pnl, is_shut = _close_by_close(setup, context, report)
 
     dates, series = _labels(context, context.history.closes[risk.window + risk.horizon :]), []
     for (node, book), (method_index, method), (confidence_index, confidence) in product(
@@ -58,30 +58,41 @@ def backtest_history(setup: Setup, progress: Callable[[float], None] | None = No
         )
         var, es = figures[first:, node, method_index, confidence_index].T.copy()
         outcomes = pnl[first:, node].copy()
-        series.append(Series(book, method, confidence, risk.horizon, dates[first:], var, es, outcomes, outcomes))
+        skipped = has_no_risk(var, es, outcomes) | is_shut[first:, node]
+        series.append(
+            Series(book, method, confidence, risk.horizon, dates[first:], var, es, outcomes, outcomes, skipped)
+        )
     return series
+
+
+def _shut(context: EngineContext, holdings: Holdings) -> BoolArray:
+    """Outcomes × nodes: whether all of the book's markets were shut."""
+    symbols, markets = symbols_of(holdings), FactorMarkets(context.settings.clock, context.reference)
+    tree = BookTree.of(holdings, {symbol: place for place, symbol in enumerate(symbols)})
+    held = (tree.instruments[span][tree.quantities[span] != 0] for span in map(tree.span, range(len(tree))))
+    return np.column_stack([shut_in_history(context, markets, [symbols[at] for at in own.tolist()]) for own in held])
 
 
 def _close_by_close(
     setup: Setup, context: EngineContext, report: Callable[[float], None]
-) -> tuple[FloatArray, FloatArray]:
-    """Returns the same arrays as `backtest_linear`, but for any book and method, using the code of a live close."""
-    risk, changes = context.risk, ChangeSet()
-    portfolio = PortfolioState(setup, {}, changes)
-    open_ledger(portfolio, setup, lambda _: True)
+) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """Returns the arrays of `backtest_linear` and `_shut`, but for any book and method, with a live close's code."""
+    risk, portfolio = context.risk, rehearsal_of(setup, lambda _: True)
     check_figures(setup, context, portfolio.rebuild())
-    figures, pnl = [], []
+    figures, pnl, is_shut = [], [], []
 
-    def keep(forecast: Forecast, _close: int) -> None:
+    def keep(forecast: Forecast, close: int) -> None:
         figures.append(forecast.frozen.figures)
         pnl.append(forecast.pnl())
+        shut = shut_books(portfolio.context, portfolio.prices, forecast, close)
+        is_shut.append([book in shut for book in forecast.frozen.books])
 
     for row in replay_history(portfolio, risk.window + 1, keep):
         if row % _BARS_PER_REPORT == 0:
-            changes.drain()
+            portfolio.changes.drain()
             report((row - risk.window) / (len(context.history) - risk.window))
     shape = (len(pnl), len(pnl[0]), len(risk.methods), len(risk.confidence), 2)
-    return np.frombuffer(b"".join(figures)).reshape(shape), np.array(pnl)
+    return np.frombuffer(b"".join(figures)).reshape(shape), np.array(pnl), np.array(is_shut)
 
 
 def _labels(context: EngineContext, closes: IntArray) -> tuple[str, ...]:

@@ -5,13 +5,15 @@ Pricing and estimation use the same kernels as the live monitor.
 """
 
 from collections.abc import Callable
+from datetime import date, timedelta
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
-from streamrisk.risk.instruments.tables import GAIN_AT, IN_FULL, PricingTables, revalue_all
+from streamrisk.risk.instruments.kind import MARGINED
+from streamrisk.risk.instruments.tables import GAIN_AT, IN_FULL, PricingTables, open_all, revalue_all
 from streamrisk.risk.jit import entry_kernel
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.measures.estimators import estimate_rows, reads_tail_only
@@ -27,12 +29,18 @@ _CLOSES_PER_RUN = 200
 def is_linear(context: EngineContext, holdings: Holdings) -> bool:
     """Whether the fast backtest applies.
 
-    Every method must use the window's own bars, no instrument may be repriced, and no factor may lack a price or change
-    its kind of shock during the history.
+    Every method must use the window's own bars, no instrument may be repriced, expire or pay foreign cash, and no
+    factor may lack a price or change its kind of shock during the history.
     """
     reference, history, symbols = context.reference, context.history, symbols_of(holdings)
-    repriced = any(reference.kind(symbol).is_repriced for symbol in symbols)
-    if repriced or not all(METHODS[method].uses_window_bars for method in context.risk.methods):
+    last_day = context.calendar.date_of(int(history.closes[-1]))
+    changes = any(
+        kind.is_repriced
+        or (kind.expires and (row.expiry or date.max) <= last_day + timedelta(days=7))
+        or (context.settings.cash_ledger and kind.pricer == MARGINED and reference.route(row.symbol))
+        for row, kind in ((reference[symbol], reference.kind(symbol)) for symbol in symbols)
+    )
+    if changes or not all(METHODS[method].uses_window_bars for method in context.risk.methods):
         return False
     lowest = history.prices.min(axis=0)
     return all(
@@ -47,7 +55,7 @@ def backtest_linear(
     """Returns forecasts as outcomes × nodes × methods × confidence levels × (VaR, ES), and P&L as outcomes × nodes."""
     risk, history = context.risk, context.history
     layout = context.layout(symbols_of(holdings), market)
-    tree, pricing = BookTree.of(holdings, layout.index), layout.pricing_tables(market.opens, market.prices)
+    tree, pricing = BookTree.of(holdings, layout.index), layout.pricing_tables(market)
     matrix = matrix_of(layout, factor_shocks(history.full.window, history.columns, layout).shocks)
 
     components = np.flatnonzero(pricing.components["uses"] & IN_FULL)
@@ -134,7 +142,8 @@ def _revalue_at_closes(
 ) -> None:
     """For each row of `prices` after the first, writes the per-unit `components` and each instrument's gain."""
     for row in range(len(amounts)):
-        revalue_all(pricing, prices[row], prices[row + 1])
+        open_all(pricing, prices[row], prices[row])
+        revalue_all(pricing, prices[row + 1])
         for at in range(len(components)):
             amounts[row, at] = pricing.components[components[at]]["per_unit"]
         for instrument in range(gains.shape[1]):

@@ -1,27 +1,28 @@
 """Outcomes: the exception log, the rolling count and zone, and the record that backtests read."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from msgspec import msgpack
 from msgspec.structs import replace
 
-from streamrisk.backtest.basel import zone
 from streamrisk.engine.changeset import Cause, ChangeSet, alert_id
-from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes, OutcomeKey
+from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
 from streamrisk.engine.outcomes.forecasts import MAX_CAUSES, Forecast
-from streamrisk.model.records import BacktestAlert, Contributor, Outcome, Stored, Zone
+from streamrisk.engine.outcomes.rolling_count import RollingCount
+from streamrisk.model.records import BacktestAlert, Contributor, Outcome, SkipReason, Stored, Zone
 from streamrisk.model.results import ZoneRow, number_or_none
-from streamrisk.model.series import is_exception
+from streamrisk.model.series import has_no_risk, is_exception
 from streamrisk.model.settings import BacktestSettings
 from streamrisk.model.times import iso
 
 _NOT_RESTATED = "A close of this bar was restated, and the positions or prices of that time are no longer all known."
 _NO_FORECAST = "There was no forecast for this bar."
 
-_PASSED, _EXCEPTION, _UNKNOWN = range(3)
+# Given a forecast and the close that ends its horizon, names the books whose markets were all shut in between.
+ShutBooks = Callable[[Forecast, int], tuple[str, ...]]
 
 
 class BookPnl(NamedTuple):
@@ -32,39 +33,21 @@ class BookPnl(NamedTuple):
 class OutcomeHistory:
     """With a horizon of h bars, the rolling count includes only every h-th outcome, so that none overlap."""
 
-    def __init__(self, settings: BacktestSettings, stored: Stored, changes: ChangeSet) -> None:
-        self._settings, self._changes = settings, changes
+    def __init__(self, settings: BacktestSettings, stored: Stored, changes: ChangeSet, shut_books: ShutBooks) -> None:
+        self._settings, self._changes, self.shut_books = settings, changes, shut_books
         found = (msgpack.decode(outcomes, type=CloseOutcomes) for outcomes in stored.get("record", {}).values())
         self.by_close = tuple(sorted(found, key=lambda outcomes: outcomes.number))
         self._recount()
 
     def _recount(self) -> None:
-        self._flags: dict[OutcomeKey, bytearray] = {}
-        for outcomes in self.by_close[-self._settings.window * self.by_close[-1].horizon :] if self.by_close else ():
-            self._count(outcomes)
+        self._count = RollingCount(self._settings.window, self.by_close)
         self._zones: tuple[ZoneRow, ...] | None = None
 
-    def _count(self, outcomes: CloseOutcomes) -> None:
-        if outcomes.number % outcomes.horizon == 0:
-            var, _, pnl, _ = outcomes.table().T
-            flags = np.where(np.isnan(var + pnl), _UNKNOWN, -pnl > var).tolist()
-            new = dict(zip(outcomes.cells(), flags, strict=True))
-            for key in new.keys() | self._flags.keys():
-                kept = self._flags.setdefault(key, bytearray())
-                kept.append(new.get(key, _UNKNOWN))
-                del kept[: -self._settings.window]
-                if key not in new and kept.count(_UNKNOWN) == len(kept):
-                    del self._flags[key]
-
-    def _count_and_zone(self, key: OutcomeKey) -> tuple[int, int, Zone | None]:
-        flags = self._flags.get(key, b"")
-        exceptions, observations = flags.count(_EXCEPTION), len(flags) - flags.count(_UNKNOWN)
-        return exceptions, observations, zone(exceptions, observations, key[2]) if observations else None
-
-    def _keep(self, forecast: Forecast, date: str) -> CloseOutcomes:
+    def _keep(self, forecast: Forecast, date: str, close: int) -> CloseOutcomes:
         frozen, old = forecast.frozen, self.by_close
         if old and old[-1].horizon != frozen.horizon:
-            self.by_close, self._flags = (), {}
+            self.by_close = ()
+            self._recount()
         # Successive closes share one copy of the names, because thousands of them are kept.
         layout = (frozen.books, frozen.methods, frozen.confidences)
         if self.by_close and layout == (old[-1].books, old[-1].methods, old[-1].confidences):
@@ -77,6 +60,7 @@ class OutcomeHistory:
             *layout,
             frozen.figures,
             pnl.tobytes(),
+            shut=self.shut_books(forecast, close),
         )
         excess = max(0, len(self.by_close) + 1 - max(self._settings.keep, self._settings.window * outcomes.horizon))
         self.by_close = (*self.by_close[excess // outcomes.horizon * outcomes.horizon :], outcomes)
@@ -87,9 +71,9 @@ class OutcomeHistory:
         return outcomes
 
     def score(self, forecast: Forecast, date: str, close: int, *, backfilled: bool) -> None:
-        outcomes = self._keep(forecast, date)
+        outcomes = self._keep(forecast, date, close)
         before = self._zones_of(outcomes)
-        self._count(outcomes)
+        self._count.add(self.by_close)
         for outcome, zone_before in zip(self._rows(outcomes, forecast), before, strict=True):
             self._changes.add(replace(outcome, backfilled=True) if backfilled else outcome)
             if not backfilled:
@@ -99,7 +83,7 @@ class OutcomeHistory:
         """As `score`, for a bar that may be older than others on record."""
         later = [outcomes for outcomes in self.by_close if outcomes.date > date]
         self.by_close = self.by_close[: len(self.by_close) - len(later)]
-        outcomes = self._keep(forecast, date)
+        outcomes = self._keep(forecast, date, close)
         before = self._zones_of(outcomes)
         for number, moved in enumerate(later, outcomes.number + 1):
             self.by_close += (replace(moved, number=number),)
@@ -128,32 +112,33 @@ class OutcomeHistory:
                 self._changes.audit(cause.at, "restatement", detail, book=book, subject=date, cause=cause.id)
         if not revisions:
             return
-        outcomes, before = (
-            replace(old, figures=figures.tobytes(), pnl=table.tobytes(), revisions=old.revisions | revisions),
-            self._zones_of(old),
+        # A new hypothetical P&L comes of another price or position, so the markets no longer count as shut.
+        is_same = np.isclose(table[0], np.frombuffer(old.pnl)[: len(old.books)], rtol=1e-9, atol=1e-7, equal_nan=True)
+        shut = tuple(book for book in old.shut if is_same[old.books.index(book)])
+        outcomes = replace(
+            old, figures=figures.tobytes(), pnl=table.tobytes(), revisions=old.revisions | revisions, shut=shut
         )
+        before = self._zones_of(old)
         self.by_close = (*self.by_close[:at], outcomes, *self.by_close[at + 1 :])
         self._changes.write("record", str(outcomes.number), msgpack.encode(outcomes))
         self._recount()
-        for outcome, zone_before, (var, _, old_pnl, _) in zip(
-            self._rows(outcomes), before, old.table().tolist(), strict=True
-        ):
+        for outcome, zone_before, earlier in zip(self._rows(outcomes), before, self._rows(old), strict=True):
             if outcome.book in revisions:
                 losses = sorted((gain, symbol) for symbol, gain in pnl[outcome.book].gains.items() if gain < 0)
                 causes = tuple(Contributor(symbol, gain) for gain, symbol in losses[:MAX_CAUSES] if outcome.exception)
                 why = _NOT_RESTATED if outcome.pnl is None else _NO_FORECAST if outcome.var is None else None
                 self._changes.add(replace(outcome, causes=causes, unavailable=why))
-                self._alert(outcome, zone_before, cause.at, is_new=not is_exception(var, old_pnl))
+                self._alert(outcome, zone_before, cause.at, is_new=not earlier.exception)
 
     def _zones_of(self, outcomes: CloseOutcomes) -> list[Zone]:
-        return [self._count_and_zone(key)[2] or "green" for key in outcomes.cells()]
+        return [self._count.of(key)[2] or "green" for key in outcomes.cells()]
 
     def _rows(self, outcomes: CloseOutcomes, forecast: Forecast | None = None) -> Iterator[Outcome]:
         each_book = len(outcomes.methods) * len(outcomes.confidences)
-        cells = zip(outcomes.cells(), outcomes.table().tolist(), strict=True)
-        for place, (key, (var, es, pnl, actual)) in enumerate(cells):
-            exceptions, observations, current_zone = self._count_and_zone(key)
-            exception = is_exception(var, pnl)
+        cells = zip(outcomes.cells(), outcomes.table().tolist(), _skip_reasons(outcomes), strict=True)
+        for place, (key, (var, es, pnl, actual), skipped) in enumerate(cells):
+            exceptions, observations, current_zone = self._count.of(key)
+            exception = None if skipped else is_exception(var, pnl)
             yield Outcome(
                 date=outcomes.date,
                 book=key[0],
@@ -164,7 +149,7 @@ class OutcomeHistory:
                 pnl=number_or_none(pnl),
                 exception=exception,
                 actual_pnl=number_or_none(actual),
-                actual_exception=is_exception(var, actual),
+                actual_exception=None if skipped else is_exception(var, actual),
                 horizon=outcomes.horizon,
                 exceptions=exceptions,
                 observations=observations,
@@ -172,6 +157,7 @@ class OutcomeHistory:
                 causes=forecast.causes(place // each_book) if forecast and exception else (),
                 unavailable=forecast.frozen.reasons.get(place) if forecast else None,
                 revision=outcomes.revisions.get(key[0], 0),
+                skipped=skipped,
             )
 
     def _alert(self, outcome: Outcome, before: Zone, close: int, *, is_new: bool) -> None:
@@ -219,8 +205,9 @@ class OutcomeHistory:
         return self._zones
 
     def _zone_rows(self, outcomes: CloseOutcomes) -> Iterator[ZoneRow]:
-        for key, (var, _, pnl, _) in zip(outcomes.cells(), outcomes.table().tolist(), strict=True):
-            exceptions, observations, current_zone = self._count_and_zone(key)
+        cells = zip(outcomes.cells(), outcomes.table().tolist(), _skip_reasons(outcomes), strict=True)
+        for key, (var, _, pnl, _), skipped in cells:
+            exceptions, observations, current_zone = self._count.of(key)
             yield ZoneRow(
                 book=key[0],
                 method=key[1],
@@ -231,5 +218,11 @@ class OutcomeHistory:
                 date=outcomes.date,
                 var=number_or_none(var),
                 pnl=number_or_none(pnl),
-                exception=is_exception(var, pnl),
+                exception=None if skipped else is_exception(var, pnl),
             )
+
+
+def _skip_reasons(outcomes: CloseOutcomes) -> list[SkipReason | None]:
+    var, es, pnl, _ = outcomes.table().T
+    cells = zip(has_no_risk(var, es, pnl).tolist(), outcomes.is_shut().tolist(), strict=True)
+    return ["no-risk" if no_risk else "markets-shut" if is_shut else None for no_risk, is_shut in cells]

@@ -42,6 +42,7 @@ def rows_by_book(rows: Iterable[Position], owns: Callable[[str], bool]) -> dict[
 def open_ledger(portfolio: PortfolioState, setup: Setup, owns: Callable[[str], bool]) -> None:
     """Without `positions_as_of` the file has no time, so every trade is after it."""
     ledger, as_of, books = portfolio.ledger, positions_time(setup), rows_by_book(setup.positions, owns)
+    portfolio.mark_to_closes()
     quantities = portfolio.context.quantities(
         [row for rows in books.values() for row in rows], portfolio.prices.market()
     )

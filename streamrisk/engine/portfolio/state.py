@@ -2,22 +2,29 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from itertools import compress
 
-from msgspec import json
+from msgspec import json, structs
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
+from streamrisk.engine.ledger.cash import CashRules
+from streamrisk.engine.ledger.entries import SNAPSHOT_RANK
 from streamrisk.engine.ledger.ledger import Ledger
-from streamrisk.engine.ledger.trade_gains import UnitGains, trade_adjustment
+from streamrisk.engine.ledger.trade_gains import trade_adjustment
+from streamrisk.engine.ledger.unit_gains import UnitGains
 from streamrisk.engine.marketdata.official import ClosesBySymbol
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.outcomes.forecasts import Forecasts
 from streamrisk.engine.outcomes.history import OutcomeHistory
 from streamrisk.engine.portfolio.files import FileRegister
 from streamrisk.engine.portfolio.instruments import InstrumentRegister
+from streamrisk.engine.portfolio.marks import mark_to_closes
+from streamrisk.engine.portfolio.payments import PaymentSchedule
 from streamrisk.engine.portfolio.positions import Positions
+from streamrisk.engine.portfolio.shut_books import shut_books
 from streamrisk.engine.risk_model import RiskModelBuilder
-from streamrisk.model.arrays import FloatArray
+from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
@@ -42,10 +49,15 @@ class PortfolioState:
         self.model_builder = RiskModelBuilder(context)
         self.ledger, self.positions = Ledger(stored, changes), Positions(stored)
         self.forecasts = Forecasts(stored, changes)
-        self.outcomes = OutcomeHistory(context.settings.backtest, stored, changes)
+        self.outcomes = OutcomeHistory(
+            context.settings.backtest, stored, changes, lambda *due: shut_books(self.context, self.prices, *due)
+        )
         self.closes = int(stored.get("market", {}).get("closed", b"0"))
         self.prices = MarketPrices(context.history, len(context.history), context.risk.window, stored, changes)
         self.track_symbols()
+        self._schedule: PaymentSchedule | None = None
+        if context.settings.cash_ledger:
+            self.ledger.cash = CashRules(lambda: self.context.reference, self._settlement_price)
         # The earliest time of the entries that have come since the last close, though they are from before it.
         self.late_since = int(stored.get("market", {}).get("late-since", NEVER))
         # The recent closes whose bars had no tick, and came from official closes.
@@ -54,6 +66,42 @@ class PortfolioState:
         self.first_close = int(stored.get("market", {}).get("first-close", self.prices.close))
         if "first-close" not in stored.get("market", {}):
             self.set_first_close(self.prices.close)
+
+    def _settlement_price(self, symbol: str, time: int) -> float:
+        """The first positions have been settled up to the first close, even if they have no time."""
+        return self.prices.settlement_price(symbol, max(time, self.first_close))
+
+    def payment_schedule(self) -> PaymentSchedule:
+        self._schedule = self._schedule or PaymentSchedule(self.context, self.prices.now)
+        return self._schedule
+
+    def rewind(self, rows: int) -> None:
+        """Goes back to the close of the history's first `rows` rows."""
+        self.prices = MarketPrices(self.context.history, rows, self.context.risk.window, {}, self.changes)
+        self._schedule, self.first_close = None, self.prices.close
+        self.track_symbols()
+        self.mark_to_closes()
+
+    def mark_to_closes(self, ticked: BoolArray | None = None) -> None:
+        """`ticked` says, by symbol, whether it has had a price in the open bar."""
+        if markable := self.context.reference.markable:
+            own = set() if ticked is None else set(compress(self.prices.columns, ticked)).intersection(markable)
+            mark_to_closes(self.context, self.prices, own, self._has_split_since)
+
+    def _has_split_since(self, symbol: str, close: int) -> bool:
+        return any(action.ratio != 1 for action in self.ledger.actions.after(symbol, (close, SNAPSHOT_RANK)))
+
+    def complete_marks(self) -> None:
+        """Gives a price to each trade that was booked before there was one, so that it has its cash."""
+        unmarked = [
+            trade for trade in self.ledger.amendments.trades.values() if trade.mark is None and self.ledger.cash
+        ]
+        unmarked = [t for t in unmarked if t.book in self.ledger.snapshots and not t.id.startswith("before-upgrade-")]
+        gains = self.unit_gains(trade.symbol for trade in unmarked) if unmarked else None
+        marks = ((t, gains.mark(t.symbol, t.price, self.prices.now, t.stamp.booked)) for t in unmarked if gains)
+        marked = [structs.replace(trade, mark=mark) for trade, mark in marks if mark]
+        self.ledger.replace(marked)
+        self.recompute(sorted({trade.book for trade in marked}))
 
     def set_late_since(self, time: int) -> None:
         self.late_since = time
@@ -76,7 +124,7 @@ class PortfolioState:
         reference = self.context.reference
         factors = reference.needs({*reference.listed, *self.files.symbols, *symbols_of(self.positions.holdings())})
         named = [*(reference[factor].proxy for factor in factors), self.context.risk.benchmark]
-        return [*factors, *(symbol for symbol in named if symbol)]
+        return [*factors, *(symbol for symbol in named if symbol), *reference.not_priced_by_ticks]
 
     def track_symbols(self) -> None:
         self.prices.track(self.factors_in_use())
@@ -85,6 +133,7 @@ class PortfolioState:
         """For use after a change to `instruments` or `archive`."""
         reference, archive = self.instruments.reference(), dict(self.archive.series)
         self.model_builder.context = replace(self.context, reference=reference, archive=archive)
+        self._schedule = None
         self.track_symbols()
 
     def use(self, risk: RiskSettings) -> None:
@@ -135,8 +184,16 @@ class PortfolioState:
         return changed
 
     def traded_books(self) -> list[str]:
-        """The books that have changed in the open bar, and whose gain so depends on its opening prices."""
-        return [name for name, book in self.positions.books.items() if book.opening is not None]
+        """The books whose gain or cash depends on the open bar's opening prices."""
+        books = self.positions.books
+        return list(
+            dict.fromkeys([*(name for name in books if books[name].opening is not None), *self.margined_books()])
+        )
+
+    def margined_books(self) -> list[str]:
+        """The books to which each close pays cash."""
+        cash, books = self.ledger.cash, self.positions.books
+        return [name for name, book in books.items() if any(map(cash.is_margined, book.held))] if cash else []
 
     def save(self) -> None:
         self.prices.save()

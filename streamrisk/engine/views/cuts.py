@@ -8,6 +8,7 @@ from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.engine.views.results import ResultBuilder
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.results import Cut
+from streamrisk.risk.instruments.kind import CASH, MARGINED
 from streamrisk.risk.instruments.tables import GAIN
 from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.contributions import marginal_figures
@@ -24,7 +25,7 @@ _BISECTIONS = 30
 
 
 def _figure_after(
-    results: ResultBuilder, limit: BookLimit, instruments: IntArray
+    results: ResultBuilder, limit: BookLimit, instruments: IntArray, has_cash: bool
 ) -> Callable[[FloatArray], FloatArray]:
     """The limit's figure as a function of the quantity that is traded in each of `instruments`, one at a time."""
     valuation, measure, tree = results.valuation, MEASURES[limit.rule.measure], results.valuation.tree
@@ -33,6 +34,12 @@ def _figure_after(
     sizes = tree.amounts(per_unit)[span]
     places = np.searchsorted(tree.instruments[span], instruments)
     units = valuation.unit_pnl(limit.scenario_set, instruments) if limit.scenario_set else np.zeros(0)
+
+    worth, fx_rows = valuation.worth[instruments], valuation.pricing.instruments["fx_row"][instruments]
+    if has_cash and limit.scenario_set:
+        # What is sold turns into cash in its own currency, unless it is that cash.
+        is_paid = (fx_rows >= 0) & (valuation.pricing.instruments["pricer"][instruments] != CASH)
+        units -= (worth * is_paid)[:, None] * valuation.risk_model.scenario_sets[limit.scenario_set].matrix[fx_rows]
 
     def after(traded: FloatArray) -> FloatArray:
         if limit.scenario_set:
@@ -47,17 +54,22 @@ def _figure_after(
             figure = aggregate(measure.figure, new.ravel(), np.arange(len(traded) + 1) * len(sizes))
         if limit.rule.unit == "money":
             return figure
-        value = results.values[limit.node] + traded * valuation.worth[instruments]
+        value = results.values[limit.node] + traded * worth * (not has_cash)
         return np.asarray(figure / np.where(value > 0, value, np.nan))
 
     return after
 
 
-def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit) -> Cut | None:
+def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit, has_cash: bool) -> Cut | None:
     """The cut that gives up the least exposure. None if no single position is enough, or if no trade can help."""
     valuation, rule = results.valuation, limit.rule
     under = [(book, held) for book, held in holdings.items() if f"{book}/".startswith(f"{limit.book}/")]
     options = [(book, symbol, quantity) for book, held in under for symbol, quantity in held.items() if quantity]
+    if has_cash and not limit.scenario_set:
+        # The sale of a foreign asset leaves its exposure in foreign cash.
+        table, index = valuation.pricing.instruments, valuation.layout.index
+        stays = (table["fx_steps"] > 0) & (table["pricer"] != CASH) & (table["pricer"] != MARGINED)
+        options = [option for option in options if not stays[index[option[1]]]]
     if MEASURES[rule.measure].component == GAIN or not options:
         return None
     instruments = np.array([valuation.layout.index[symbol] for _, symbol, _ in options])
@@ -69,7 +81,7 @@ def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit) -
         effect = held * marginal_figures(valuation, limit.scenario_set, limit.confidence_index, distinct, pnl)[back, 1]
     by_size = effect / np.maximum(exposure, 1e-300)
     tried = np.union1d(np.argsort(-effect)[:_SHORTLIST], np.argsort(-by_size)[:_SHORTLIST])
-    after, held = _figure_after(results, limit, instruments[tried]), held[tried]
+    after, held = _figure_after(results, limit, instruments[tried], has_cash), held[tried]
 
     # An existing breach ends only below its clearing level. One that the proposed trades would cause only has to stay
     # below the limit.

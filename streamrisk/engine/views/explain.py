@@ -18,7 +18,7 @@ def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[Va
     """If `book` is given, only the positions of that book and its sub-books are revalued."""
     risk, market = inputs.context.risk, inputs.market
     opening = {name: held for name, held in inputs.opening.items() if book is None or book in lineage(name)}
-    closed = replace(market, prices=inputs.closes)
+    closed = market.at_close(inputs.closes)
     before = RiskModelBuilder(inputs.context).value(opening, replace(closed, window=inputs.earlier))
     tree = BookTree.of(opening, inputs.risk_model.layout.index)
     stages = [before, Valuation(inputs.risk_model, tree, closed), Valuation(inputs.risk_model, tree, market), now]

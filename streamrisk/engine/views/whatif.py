@@ -1,6 +1,7 @@
 """The figures and limit states after proposed trades."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from msgspec import structs
@@ -38,6 +39,17 @@ def with_next_state(results: ResultBuilder, limit: BookLimit) -> LimitStatus:
     )
 
 
+def _cash_leg(inputs: ViewInputs, trade: ProposedTrade) -> Iterator[tuple[str, float]]:
+    context, reference = inputs.context, inputs.context.reference
+    paid = trade.quantity * float(context.prices_only([trade.symbol], inputs.market).worth[0])
+    if reference[trade.symbol].type != "cash":
+        currency, paid = reference[trade.symbol].currency, paid / context.fx_rate(trade.symbol, inputs.market)
+    else:
+        currency, paid = reference.base, paid if reference.route(trade.symbol) else 0.0
+    if paid and not math.isnan(paid):
+        yield reference.cash_in(currency), -paid
+
+
 def _after(inputs: ViewInputs, trades: Sequence[ProposedTrade]) -> Holdings:
     holdings, market = dict(inputs.holdings), inputs.market
     for trade in trades:
@@ -49,6 +61,9 @@ def _after(inputs: ViewInputs, trades: Sequence[ProposedTrade]) -> Holdings:
                 raise InputError(f'"{factor}" has no price history.{hint}')
         held = holdings.get(trade.book, {})
         holdings[trade.book] = {**held, trade.symbol: added(held.get(trade.symbol, 0.0), trade.quantity)}
+        if inputs.context.settings.cash_ledger:
+            held = holdings[trade.book]
+            holdings[trade.book] = {**held, **{s: held.get(s, 0.0) + amount for s, amount in _cash_leg(inputs, trade)}}
     if excess := too_large(len(nodes_of(holdings)), len(symbols_of(holdings)), inputs.context.risk):
         raise InputError(excess)
     return holdings
@@ -57,7 +72,7 @@ def _after(inputs: ViewInputs, trades: Sequence[ProposedTrade]) -> Holdings:
 def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrade]) -> WhatIfResult:
     context, holdings = inputs.context, _after(inputs, trades)
     risk_model = inputs.risk_model
-    if any(trade.symbol not in risk_model.layout.index for trade in trades):
+    if not risk_model.layout.index.keys() >= set(symbols_of(holdings)):
         risk_model = RiskModelBuilder(context).risk_model(symbols_of(holdings), inputs.market)
 
     def results_of(held: Holdings) -> ResultBuilder:
@@ -81,9 +96,10 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
     limits = [(limit, with_next_state(after, limit)) for limit in applied if limit.book in touched]
     breached = [(limit, status) for limit, status in limits if status.state == "breach" and status.utilisation]
     worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MAX_CUTS]
+    has_cash = context.settings.cash_ledger
     return WhatIfResult(
         before=tuple(row for row in before.risk() if row.book in touched),
         risk=tuple(row for row in after.risk() if row.book in touched),
         limits=tuple(status for _, status in limits),
-        cuts=tuple(cut for limit, _ in worst if (cut := smallest_cut(after, holdings, limit))),
+        cuts=tuple(cut for limit, _ in worst if (cut := smallest_cut(after, holdings, limit, has_cash))),
     )

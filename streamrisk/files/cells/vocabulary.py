@@ -195,7 +195,7 @@ INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {
     "beta": _words("beta proxybeta"),
     "underlying": _words("underlying underlier underlyingsymbol basiswert sousjacent subyacente sottostante"),
     "right": _words("right callput putcall optiontype cp"),
-    "strike": _words("strike strikeprice exerciseprice basispreis"),
+    "strike": _words("strike strikeprice exerciseprice basispreis forwardrate"),
     "expiry": _words(
         "expiry expirydate expiration expirationdate expires maturity maturitydate falligkeit verfall echeance "
         "vencimiento scadenza"
@@ -204,13 +204,19 @@ INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {
     "volatility": _words("volatility vol impliedvolatility impliedvol iv sigma volatilitat volatilite volatilidad"),
     "volatility_symbol": _words("volatilitysymbol volsymbol ivsymbol impliedvolatilitysymbol"),
     "rate": _words("rate interestrate riskfreerate zins"),
-    "dividend_yield": _words("dividendyield divyield dividend"),
+    "dividend_yield": _words("dividendyield divyield dividend foreignrate"),
     "coupon": _words("coupon couponrate kupon cupon cedola"),
     "frequency": _words("frequency couponfrequency freq couponsperyear"),
     "face": _words("face facevalue par parvalue principal nominal nennwert"),
     "yield_symbol": _words("yieldsymbol yield"),
     "curve": _words("curve zerocurve"),
     "quote": _words("quote quoteunit"),
+    "exercise": _words("exercise exercisestyle exercisetype"),
+    "settlement": _words("settlement settlementtype settlementmethod"),
+    "calendar": _words("calendar tradingcalendar"),
+    "dv01": _words("dv01 bpv pv01"),
+    "curve_type": _words("curvetype"),
+    "foreign_curve": _words("foreigncurve"),
 }
 
 _TOTAL = re.compile(

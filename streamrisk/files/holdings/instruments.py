@@ -14,14 +14,17 @@ from streamrisk.model.file_options import FileOptions
 from streamrisk.model.instruments import Instrument, major_unit
 from streamrisk.risk.instruments.registry import KINDS
 
-_NUMBERS = ("multiplier", "beta", "strike", "volatility", "rate", "dividend_yield", "coupon", "face")
-_SYMBOLS = ("symbol", "proxy", "underlying", "volatility_symbol", "yield_symbol")
+_NUMBERS = ("multiplier", "beta", "strike", "volatility", "rate", "dividend_yield", "coupon", "face", "dv01")
+_SYMBOLS = ("symbol", "proxy", "underlying", "volatility_symbol", "yield_symbol", "calendar")
 _CHOICES = {
     "type": {str(name): kind.aliases for name, kind in KINDS.items()},
     "right": {"call": "c calloption", "put": "p putoption"},
     "model": {"black-scholes": "bs bsm blackscholesmerton", "black-76": "black b76"},
     "shock": {"relative": "rel", "absolute": "abs"},
     "quote": {"percent": "pct percentage"},
+    "exercise": {"european": "e euro", "american": "a amer"},
+    "settlement": {"cash": "c", "physical": "p delivery deliverable"},
+    "curve_type": {"zero": "zerorates spot", "par": "paryield paryields"},
     "frequency": {
         "1": "annual annually yearly",
         "2": "semiannual semiannually halfyearly",
@@ -78,23 +81,28 @@ def _fields(row: TableRow) -> dict[str, Any]:
             fields[key] = next((choice for choice, words in choices.items() if plain(cell) in words.split()), cell)
     if row.text("frequency")[:1].isdigit():
         fields["frequency"] = row.number("frequency")
+    if "american" in plain(row.text("type")):
+        fields.setdefault("exercise", "american")
+    if plain(row.text("type")) == "bondfuture" and fields["dv01"] is None:
+        raise InputError("A bond future needs its dv01: the gain of one contract if rates fall a basis point.")
     right = plain(row.text("type")).removesuffix("option")
     if right in ("call", "put") and plain(fields.setdefault("right", right)) != right:
         raise InputError(f'The type is "{right}", but the right is "{fields["right"]}". Make them agree.')
-    fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry"), "curve": _curve(row)}
+    fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry")}
+    fields |= {key: _curve(row, key) for key in ("curve", "foreign_curve")}
     fields = {key: value for key, value in fields.items() if value is not None}
     # A row with a strike or a coupon implies its type, so it must not default to a share.
     fields.setdefault("type", next((name for name, kind in KINDS.items() if kind.implied_by in fields), "share"))
     return fields
 
 
-def _curve(row: TableRow) -> list[tuple[float, str]] | None:
-    cell = row.text("curve")
+def _curve(row: TableRow, key: str) -> list[tuple[float, str]] | None:
+    cell = row.text(key)
     if is_gap(cell):
         return None
     points = [
         (parse_number(years.replace(",", "."), "."), unit, symbol) for years, unit, symbol in _TENOR.findall(cell)
     ]
     if _TENOR.sub("", cell) or any(years is None for years, _, _ in points):
-        raise InputError(f'curve "{cell}" cannot be read. Write years:symbol pairs, like "1:USD1Y 5:USD5Y".')
+        raise InputError(f'{key} "{cell}" cannot be read. Write years:symbol pairs, like "1:USD1Y 5:USD5Y".')
     return [((years or 0) / (12 if unit.lower() == "m" else 1), symbol) for years, unit, symbol in points]

@@ -6,6 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from streamrisk.files.prices.bars import Note
+from streamrisk.files.prices.trading_days import different_days
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.history import History
@@ -28,7 +29,7 @@ def check_history(
 
     `levels` are rates and spreads, for which a ratio of two prices is meaningless.
     """
-    notes = list(_spacing(history, calendar, symbols))
+    notes = [*_spacing(history, calendar, symbols), *different_days(history, calendar, symbols)]
     for column, symbol in enumerate(history.symbols):
         if symbols is not None and symbol not in symbols:
             continue

@@ -10,6 +10,7 @@ from streamrisk.files.grids.grid import Grid
 from streamrisk.files.prices.bars import Bars, Note, read_bars
 from streamrisk.files.prices.detect.header import NO_ROWS
 from streamrisk.files.prices.reader import QuoteReader
+from streamrisk.files.prices.trading_days import on_trading_days
 from streamrisk.files.symbols import match_symbols, same_but_for_case
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
@@ -71,7 +72,7 @@ def readers_of(grids: list[Grid], options: FileOptions, calendar: Calendar, note
 
 
 def merge_bars(tables: list[Bars], calendar: Calendar, wanted: Collection[str] = ()) -> LoadedPrices:
-    """Merges tables on the union of their dates.
+    """Merges tables on the union of their dates, or on those that are trading days if the user has set a calendar.
 
     If a symbol has two prices for one bar, the later in the files is used.
     """
@@ -97,7 +98,8 @@ def merge_bars(tables: list[Bars], calendar: Calendar, wanted: Collection[str] =
         notes += _write_prices(matrix.reshape(-1), instants, cells, table, each, calendar)
         for series in (series for series in table.reader.plan.series if series.unadjusted is not None):
             adjusted |= {renamed[series.symbol]} if series.symbol in renamed else set(each)
-    return LoadedPrices(History(closes, tuple(symbols), matrix), notes, frozenset(adjusted))
+    history, left_out = on_trading_days(History(closes, tuple(symbols), matrix), calendar)
+    return LoadedPrices(history, notes + left_out, frozenset(adjusted))
 
 
 def _without_repeats(closes: IntArray) -> IntArray:

@@ -1,14 +1,16 @@
 """Maps the held instruments to their risk factors, scenario matrix rows and pricing tables."""
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.calendar import Calendar
-from streamrisk.model.instruments import Instrument, major_unit
-from streamrisk.risk.instruments.kind import EXPIRED, FIRST_REPRICED, MARGINED
+from streamrisk.model.times import MIN_TIME
+from streamrisk.risk.instruments.kind import EXPIRED, FIRST_REPRICED, MARGINED, end_of, size_of
+from streamrisk.risk.instruments.kinds.early_exercise import SCRATCH
 from streamrisk.risk.instruments.reference_data import ReferenceData, Route
 from streamrisk.risk.instruments.tables import (
     BY_DELTA,
@@ -23,8 +25,10 @@ from streamrisk.risk.instruments.tables import (
     INSTRUMENT,
     REPRICE,
     SLOT,
+    THETA,
     WORTH,
     PricingTables,
+    open_all,
     revalue_all,
 )
 from streamrisk.risk.market.window import Market
@@ -35,7 +39,8 @@ _APPROXIMATE = BY_DELTA | BY_DELTA_GAMMA
 class InstrumentLayout:
     """The first rows of a scenario matrix are the shocks of `factors`. `derive` fills the others from them.
 
-    `max_vol_shock` is the largest relative shock that any stress gives to volatility.
+    `max_vol_shock` is the largest relative shock that any stress gives to volatility. Scenarios age contracts by
+    `horizon` bars, which may be 0. With `accrues`, a margined position is worth what the next close will pay it.
     """
 
     def __init__(
@@ -47,16 +52,25 @@ class InstrumentLayout:
         *,
         gamma: bool,
         max_vol_shock: float,
+        horizon: int,
+        accrues: bool,
     ) -> None:
-        self.reference = reference
+        self.reference, self._calendar, self._horizon, self._accrues = reference, calendar, horizon, accrues
         self.symbols = tuple(symbols)
         self.index = {symbol: place for place, symbol in enumerate(symbols)}
-        repriced = [reference[symbol] for symbol in symbols if reference.kind(symbol).is_repriced]
+        ends = {s: end_of(reference[s], calendar) for s in symbols if reference[s].expiry and reference.kind(s).expires}
+        # A layout with contracts that expire is valid for one close only.
+        self.is_time_dependent = bool(ends)
+        self._expired = {symbol for symbol, end in ends.items() if end <= market.close}
+        # These will have ended before the market trades again, so no shock can reach them.
+        opens = calendar.hours_from(market.close)[0] if ends and horizon else MIN_TIME
+        self._unshocked = {symbol for symbol, end in ends.items() if end <= opens}
+        live = [symbol for symbol in symbols if symbol not in self._expired]
+        repriced = [reference[symbol] for symbol in live if reference.kind(symbol).is_repriced]
         self._params = {
             row.symbol: reference.kind(row.symbol).pricing_params(row, calendar, market.close, max_vol_shock)
             for row in repriced
         }
-        live = [symbol for symbol in symbols if self._params.get(symbol, True)]
         self.factors = reference.needs(live)
         self.factor_rows = {factor: row for row, factor in enumerate(self.factors)}
         self.sources = np.array([market.columns[factor] for factor in self.factors], np.int64)
@@ -68,16 +82,15 @@ class InstrumentLayout:
         # Maps (the factor's row or −1, its power, the route to the base currency) to the derived row.
         self._derived: dict[tuple[int, int, Route], int] = {}
         # This row shocks fixed volatilities. Only a stress test fills it, and it is zero in all other scenarios.
-        self.vol_shock_row = self._row(-1, 1, ()) if max_vol_shock and any(row.volatility for row in repriced) else -1
+        self.vol_shock_row = self._row(-1, 1, ()) if max_vol_shock and repriced else -1
+        self.ageing_row = self._row(-1, 2, ()) if horizon and repriced else -1  # see `tables`
+        self._zero_row = self._row(-1, 3, ()) if repriced or self._unshocked else -1
         self._tables, needs = self._lay_out()
         # Each column pairs an instrument with a factor that it needs.
         self.needs = np.array(needs, np.int64).reshape(-1, 2).T
         self.rows = len(self.factors) + len(self._derived)
-
-    @property
-    def is_time_dependent(self) -> bool:
-        """Whether pricing depends on the valuation date, which makes the layout valid for one close only."""
-        return bool(self._params)
+        self.repriced = np.array([self.index[symbol] for symbol in self._params], np.int64)
+        self._unmarked = [math.nan if reference.kind(row.symbol).needs_own_price(row) else 0.0 for row in repriced]
 
     def absolute_in(self, market: Market) -> BoolArray:
         """Which factors take absolute shocks."""
@@ -85,24 +98,46 @@ class InstrumentLayout:
         absolute: BoolArray = self._declared_absolute | (self._shock_undeclared & reached_zero)
         return absolute
 
-    def pricing_tables(self, opens: FloatArray, prices: FloatArray) -> PricingTables:
-        """A new copy of the tables, valued at `prices`, with gains measured from `opens`."""
+    def pricing_tables(self, market: Market) -> PricingTables:
+        """A new copy of the tables, valued at the market."""
         own = self._tables
         # Copying the bytes is faster: numpy copies a record array field by field.
         instruments, components = (table.view(np.uint8).copy().view(table.dtype) for table in own[:2])
-        pricing = own._replace(
-            instruments=instruments, components=components, levels=own.levels.copy(), scratch=own.scratch.copy()
-        )
-        revalue_all(pricing, opens, prices)
+        copies = {name: getattr(own, name).copy() for name in ("levels", "times", "scratch")}
+        pricing = own._replace(instruments=instruments, components=components, **copies)
+        self.revalue(pricing, market)
         return pricing
+
+    def revalue(self, pricing: PricingTables, market: Market) -> None:
+        """Values the instruments at the opening of the bar, and then at the present."""
+        if self._params:
+            pricing.times[:] = self._calendar.day_number(market.close)
+            self.set_implied(pricing, market.opening_implied)
+        open_all(pricing, market.opens, market.opens_with_dividends)
+        for symbol in market.coupons.keys() & self.index.keys():
+            pricing.instruments["opening"][self.index[symbol]] -= market.coupons[symbol]
+        if self._params:
+            self.set_time(pricing, max(market.now, market.close))
+            self.set_implied(pricing, market.implied)
+        revalue_all(pricing, market.prices)
+
+    def set_time(self, pricing: PricingTables, now: int) -> None:
+        """This method and the next leave it to the caller to revalue the instruments."""
+        pricing.times[:] = _times(self._calendar, now, self._horizon)
+
+    def set_implied(self, pricing: PricingTables, implied: Mapping[str, float]) -> None:
+        levels = list(map(implied.get, self._params, self._unmarked))
+        pricing.levels[pricing.instruments["end_slot"][self.repriced] - 1] = levels
 
     @cached_property
     def out_of_domain(self) -> list[int]:
         """The instruments that need relative shocks of a factor which takes absolute ones."""
         return [
             self.index[symbol]
-            for symbol, params in self._params.items()
-            for factor in (self.reference.kind(symbol).factors(self.reference[symbol]) if params else ())
+            for symbol in (self.symbols if self.absolute.any() else ())
+            for factor in (
+                () if symbol in self._expired else self.reference.kind(symbol).factors(self.reference[symbol])
+            )
             if factor.relative_only and self.absolute[self.factor_rows[factor.symbol]]
         ]
 
@@ -113,13 +148,14 @@ class InstrumentLayout:
         return touched
 
     def derive(self, matrix: FloatArray, *, linear: bool = False) -> FloatArray:
-        """Fills the derived rows: currency returns, their products with shocks, and squared shocks.
+        """Fills the derived rows: currency returns, their products with shocks, and squared and inverse shocks.
 
         `linear` leaves out the cross terms between different shocks.
         """
         for (factor, power, route), row in self._derived.items():
             if factor >= 0:
-                matrix[row] = matrix[factor] ** power
+                shock = matrix[factor]
+                matrix[row] = shock**power if power > 0 else shock if linear else shock / np.maximum(1 + shock, 1e-16)
                 if route and not linear:
                     matrix[row] *= 1 + matrix[self._derived[-1, 1, route]]
                 continue
@@ -141,51 +177,69 @@ class InstrumentLayout:
     def _lay_out(self) -> tuple[PricingTables, list[tuple[int, int]]]:
         instruments, needs = [], []
         components: list[tuple[int, int, int, int, float]] = []
-        slots: list[int] = []
+        slots: list[tuple[int, int, bool]] = []
         params: list[float] = []
         for place, symbol in enumerate(self.symbols):
             row, own = self.reference[symbol], self._params.get(symbol)
-            pricer = EXPIRED if own == [] else self.reference.kind(symbol).pricer
+            kind = self.reference.kind(symbol)
+            pricer = EXPIRED if symbol in self._expired else kind.pricer_of(row)
             factors = [] if pricer == EXPIRED else [self.factor_rows[name] for name in self.reference.factors(symbol)]
             route = () if pricer == EXPIRED else self.reference.route(symbol)
             steps = [(self.sources[self.factor_rows[name]], sign) for name, sign in route] + [(0, 0)] * (2 - len(route))
             fx_row = self._row(-1, 1, route) if route else -1
-            vol_shock_row = self.vol_shock_row if own and row.volatility else -1
-            added = [(place, *component, 0.0) for component in self._components(pricer, factors, route)]
+            vol_shock_row = -1 if row.volatility_symbol else self.vol_shock_row
+            rows = [-1 if symbol in self._unshocked else factor for factor in factors] + [-1] * bool(own)
+            added = [(place, *each, 0.0) for each in self._components(pricer, rows, route, kind.is_inverse)]
             instruments.append(
                 (
                     pricer,
-                    *(len(slots), len(slots) + len(factors)),
+                    *(len(slots), len(slots) + len(rows)),
                     *(len(components), len(components) + len(added)),
                     *(len(params), len(params) + len(own or ())),
-                    *(vol_shock_row, fx_row, len(route), *zip(*steps, strict=True)),
-                    *(_size(row), 0.0, 0.0, 0.0),
+                    *(vol_shock_row, self.ageing_row, kind.is_inverse, self._accrues),
+                    *(fx_row, len(route), *zip(*steps, strict=True)),
+                    *(size_of(row), 0.0, 0.0, 0.0),
                 )
             )
             needs += [(place, factor) for factor in {*factors, *(self.factor_rows[name] for name, _ in route)}]
             components += added
-            slots += factors
+            sources = [*self.sources[factors], -1]
+            slots += [
+                (source, self._zero_row, True) if shocks < 0 else (source, shocks, self.absolute[shocks])
+                for source, shocks in zip(sources, rows, strict=False)
+            ]
             params += own or ()
-        table, slot_table = np.array(instruments, INSTRUMENT), np.zeros(len(slots), SLOT)
-        slot_table["row"] = slots
-        slot_table["source"], slot_table["absolute"] = self.sources[slots], self.absolute[slots]
-        scratch = np.zeros(2 * (table["end_slot"] - table["first_slot"]).max(initial=1))
-        levels = np.zeros(len(slots))
-        tables = PricingTables(table, np.array(components, COMPONENT), slot_table, levels, np.array(params), scratch)
+        table = np.array(instruments, INSTRUMENT)
+        scratch = np.zeros(2 * (table["end_slot"] - table["first_slot"]).max(initial=1) + SCRATCH * bool(params))
+        tables = PricingTables(
+            *(table, np.array(components, COMPONENT), np.array(slots, SLOT)),
+            *(np.zeros(len(slots)), np.array(params, np.float64), np.zeros(2), scratch),
+        )
         return tables, needs
 
-    def _components(self, pricer: int, factors: list[int], route: Route) -> list[tuple[int, int, int]]:
-        """The (kind, uses, row) of each component of an instrument, in the order that `tables.revalue` relies on."""
+    def _components(
+        self, pricer: int, factors: list[int], route: Route, is_inverse: bool
+    ) -> list[tuple[int, int, int]]:
+        """The (kind, uses, row) of each component of an instrument, in the order that `tables.revalue` relies on.
+
+        A factor of −1 takes no shocks.
+        """
         repriced = pricer >= FIRST_REPRICED
         uses = _APPROXIMATE if repriced else _APPROXIMATE | IN_FULL
-        components = [(DELTA, uses, self._row(factor, 1, route)) for factor in factors]
+        components = [
+            (DELTA, 0, 0) if factor < 0 else (DELTA, uses, self._row(factor, -1 if is_inverse else 1, route))
+            for factor in factors
+        ]
         if repriced:
-            components.append((GAMMA, BY_DELTA_GAMMA, self._row(factors[0], 2, route) if self._gamma else 0))
+            has_gamma, ages = self._gamma and factors[0] >= 0, self.ageing_row >= 0
+            components.append((GAMMA, BY_DELTA_GAMMA, self._row(factors[0], 2, route)) if has_gamma else (GAMMA, 0, 0))
+            components.append((THETA, IN_FULL | BY_DELTA_GAMMA, self.ageing_row) if ages else (THETA, 0, 0))
             components.append((REPRICE, IN_FULL, 0))
-        if route and pricer != MARGINED:
+        if route and (pricer != MARGINED or self._accrues):
             components.append((FX, uses, self._row(-1, 1, route)))
         return [*components, (WORTH, 0, 0), (GAIN, 0, 0), (EXPOSURE, 0, 0)]
 
 
-def _size(instrument: Instrument) -> float:
-    return instrument.multiplier * major_unit(instrument.currency)[1]
+@lru_cache(16)
+def _times(calendar: Calendar, now: int, horizon: int) -> tuple[float, float]:
+    return calendar.day_number(now), calendar.day_number(calendar.horizon_end(now, horizon))

@@ -1,7 +1,12 @@
 """The value and scenario P&L of one unit of each instrument, in tables that compiled code can read.
 
 A unit's P&L in a scenario is the sum of its components. A linear component is an amount of money times one row of the
-scenario matrix. An option or a bond also has a component that reprices it in full.
+scenario matrix. An option or a bond also has a component that reprices it in full, at the end of the horizon, and one
+for what it gains by then if no price moves.
+
+The latter's row is the *ageing row*. It is zero in a stress test, which is instantaneous, and 1 for a method that spans
+the horizon. A method that multiplies one bar's figure by √horizon has 1 / √horizon there. A contract's shocks are then
+divided by that number, and its P&L is multiplied by it, so the figure is that of a full repricing at the horizon.
 """
 
 from typing import NamedTuple
@@ -10,16 +15,18 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 from streamrisk.risk.instruments.dispatch import price
-from streamrisk.risk.instruments.kind import CASH, EXPIRED, MARGINED
+from streamrisk.risk.instruments.kind import CASH, EXPIRED, FUNDED, MARGINED
 from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, numba_inline
 
 # Kinds of component. Every instrument's components end with the last three, which are not part of any scenario's P&L.
-DELTA, GAMMA, FX, REPRICE, WORTH, GAIN, EXPOSURE = range(7)
-# Offsets from the end of an instrument's components. Only a foreign instrument that is not margined has an FX
+DELTA, GAMMA, THETA, FX, REPRICE, WORTH, GAIN, EXPOSURE = range(8)
+# Offsets from the end of an instrument's components. Only a foreign instrument that can have a value has an FX
 # component.
 FX_AT, WORTH_AT, GAIN_AT, EXPOSURE_AT = range(-4, 0)
 # Ways to value a scenario. A component's `uses` has a bit set for each way that includes it.
 IN_FULL, BY_DELTA, BY_DELTA_GAMMA = 1, 2, 4
+# The places in `PricingTables.times`.
+NOW, HORIZON = range(2)
 
 INSTRUMENT = np.dtype(
     [
@@ -31,6 +38,9 @@ INSTRUMENT = np.dtype(
         ("first_param", "i4"),
         ("end_param", "i4"),
         ("vol_shock_row", "i4"),  # the scenario row that shocks a fixed volatility, or −1
+        ("ageing_row", "i4"),  # −1 if scenarios do not age it
+        ("inverse", "i2"),  # whether a margined position gains the change of −1 / price
+        ("accrues", "i2"),  # whether a margined position is worth its gain in the open bar, which the close will pay
         ("fx_row", "i4"),  # the scenario row of its currency's return, or −1 in the base currency
         ("fx_steps", "i4"),  # how many exchange rates lead from its currency to the base currency
         ("fx_source", "i4", (2,)),
@@ -46,7 +56,7 @@ COMPONENT = np.dtype([("instrument", "i4"), ("kind", "i4"), ("uses", "i4"), ("ro
 # A slot is one factor of one instrument.
 SLOT = np.dtype(
     [
-        ("source", "i4"),  # the factor's index in the market's prices
+        ("source", "i4"),  # the factor's index in the market's prices, or −1 for the implied level
         ("row", "i4"),  # its row of the scenario matrix
         ("absolute", "i4"),  # whether its shocks are changes, and not returns
     ]
@@ -59,6 +69,7 @@ class PricingTables(NamedTuple):
     slots: RecordArray
     levels: FloatArray  # by slot: the factor's price
     params: FloatArray  # the pricing parameters of repriced instruments
+    times: FloatArray  # the time of the valuation and the end of its horizon, as `Calendar.day_number` counts
     scratch: FloatArray
 
 
@@ -73,15 +84,32 @@ def params_of(pricing: PricingTables, instrument: Row) -> FloatArray:
 
 
 @kernel
+def _price(
+    pricing: PricingTables, instrument: Row, levels: FloatArray, when: float, vol_shock: float, wants_slopes: bool
+) -> tuple[float, float, float, float]:
+    """The slopes are written to `scratch`, after the room for shocked levels."""
+    count, params = len(levels), params_of(pricing, instrument)
+    slopes, rest = pricing.scratch[count : count + count * wants_slopes], pricing.scratch[2 * count :]
+    return price(instrument.pricer, params, levels, pricing.times[NOW], when, vol_shock, slopes, rest)
+
+
+@kernel
 def _revalue_repriced(pricing: PricingTables, instrument: Row) -> tuple[float, float]:
-    """Sets the delta, gamma and repricing components, and returns the value and the exposure."""
-    levels, slopes, amount = levels_of(pricing, instrument), pricing.scratch, instrument.amount
-    components = pricing.components[instrument.first_component : instrument.end_component]
-    value, exposure, curvature, vega = price(instrument.pricer, params_of(pricing, instrument), levels, 0.0, slopes)
-    for slot in range(len(levels)):
-        components[slot]["per_unit"] = amount * slopes[slot]
-    components[len(levels)]["per_unit"] = amount * curvature / 2
-    components[len(levels) + 1]["per_unit"] = amount
+    """Sets the delta, gamma, theta and repricing components, and returns the value and the exposure."""
+    levels, amount, now, horizon = (
+        levels_of(pricing, instrument),
+        instrument.amount,
+        pricing.times[NOW],
+        pricing.times[HORIZON],
+    )
+    components, count = pricing.components[instrument.first_component : instrument.end_component], len(levels)
+    value, exposure, curvature, vega = _price(pricing, instrument, levels, now, 0.0, True)
+    for slot in range(count):
+        components[slot]["per_unit"] = amount * pricing.scratch[count + slot]
+    aged = _price(pricing, instrument, levels, horizon, 0.0, False)[0] if horizon > now else value
+    components[count]["per_unit"] = amount * curvature / 2
+    components[count + 1]["per_unit"] = amount * (aged - value)
+    components[count + 2]["per_unit"] = amount
     instrument.vega = amount * vega
     return amount * value, amount * exposure
 
@@ -96,10 +124,15 @@ def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
         amount = amount * rate if instrument.fx_power[step] > 0 else amount / rate
     instrument.amount = amount
     for slot in range(instrument.first_slot, instrument.end_slot):
-        pricing.levels[slot] = prices[pricing.slots[slot]["source"]]
+        source = pricing.slots[slot]["source"]
+        if source >= 0:
+            pricing.levels[slot] = prices[source]
 
     if instrument.pricer <= MARGINED:
         worth = exposure = amount * pricing.levels[instrument.first_slot]
+        if instrument.inverse:
+            exposure = amount / pricing.levels[instrument.first_slot]
+            pricing.levels[instrument.first_slot] = -1 / pricing.levels[instrument.first_slot]
         absolute = pricing.slots[instrument.first_slot]["absolute"]
         components[instrument.first_component]["per_unit"] = amount if absolute else exposure
     elif instrument.pricer == CASH:
@@ -111,8 +144,9 @@ def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
 
     gain = worth - instrument.opening
     if instrument.pricer == MARGINED:
-        worth, gain = 0.0, amount * (pricing.levels[instrument.first_slot] - instrument.opening)
-    elif instrument.fx_steps:
+        gain = amount * (pricing.levels[instrument.first_slot] - instrument.opening)
+        worth = gain if instrument.accrues else 0.0
+    if instrument.fx_steps and (instrument.pricer != MARGINED or instrument.accrues):
         components[instrument.end_component + FX_AT]["per_unit"] = worth
     components[instrument.end_component + WORTH_AT]["per_unit"] = worth
     components[instrument.end_component + GAIN_AT]["per_unit"] = gain
@@ -120,18 +154,29 @@ def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
 
 
 @entry_kernel
-def revalue_all(pricing: PricingTables, opens: FloatArray, prices: FloatArray) -> None:
-    """Values every instrument at `opens`, from which the bar's gain is measured, and then at `prices`."""
+def revalue_all(pricing: PricingTables, prices: FloatArray) -> None:
+    for number in range(len(pricing.instruments)):
+        revalue(pricing, number, prices)
+
+
+@entry_kernel
+def open_all(pricing: PricingTables, opens: FloatArray, opens_with_dividends: FloatArray) -> None:
+    """Sets what each instrument's gain is measured from. Only a funded one's holder receives a dividend."""
     for number in range(len(pricing.instruments)):
         instrument: Row = pricing.instruments[number]
-        for at_present in range(2):
-            revalue(pricing, number, prices if at_present else opens)
-            if at_present:
-                continue
-            if instrument.pricer == MARGINED:
-                instrument.opening = pricing.levels[instrument.first_slot]
-            else:
-                instrument.opening = pricing.components[instrument.end_component + WORTH_AT]["per_unit"]
+        revalue(pricing, number, opens if instrument.pricer == FUNDED else opens_with_dividends)
+        if instrument.pricer == MARGINED:
+            instrument.opening = pricing.levels[instrument.first_slot]
+        else:
+            instrument.opening = pricing.components[instrument.end_component + WORTH_AT]["per_unit"]
+
+
+@entry_kernel
+def model_price(pricing: PricingTables, number: int, implied: float) -> float:
+    """A repriced instrument's present price at this implied level, which stays in the tables."""
+    instrument: Row = pricing.instruments[number]
+    pricing.levels[instrument.end_slot - 1] = implied
+    return _price(pricing, instrument, levels_of(pricing, instrument), pricing.times[NOW], 0.0, False)[0]
 
 
 @kernel
@@ -145,18 +190,20 @@ def add_repriced(
     out: FloatArray,
 ) -> None:
     """Adds to `out` the P&L of `amount` of a repriced instrument in the scenarios `which`, starting from `levels`."""
-    params, count = params_of(pricing, instrument), len(levels)
-    shocked, slopes = pricing.scratch[:count], pricing.scratch[count:]
-    now = price(instrument.pricer, params, levels, 0.0, slopes)[0]
+    if not len(which):
+        return
+    ageing, count = matrix[instrument.ageing_row, 0] if instrument.ageing_row >= 0 else 0.0, len(levels)
+    when, stretch = (pricing.times[HORIZON], 1 / ageing) if ageing else (pricing.times[NOW], 1.0)
+    shocked, unshocked = pricing.scratch[:count], _price(pricing, instrument, levels, when, 0.0, False)[0]
     for at in range(len(which)):
         for place in range(count):
             slot: Row = pricing.slots[instrument.first_slot + place]
-            shock = matrix[slot.row, which[at]]
+            shock = stretch * matrix[slot.row, which[at]]
             shocked[place] = levels[place] + shock if slot.absolute else levels[place] * (1 + shock)
         vol_shock = matrix[instrument.vol_shock_row, which[at]] if instrument.vol_shock_row >= 0 else 0.0
-        then = price(instrument.pricer, params, shocked, vol_shock, slopes)[0]
-        fx = matrix[instrument.fx_row, which[at]] if instrument.fx_steps else 0.0
-        out[at] += amount * (then - now + fx * then)
+        then = _price(pricing, instrument, shocked, when, vol_shock, False)[0]
+        fx = stretch * matrix[instrument.fx_row, which[at]] if instrument.fx_steps else 0.0
+        out[at] += amount / stretch * (then - unshocked + fx * then)
 
 
 @entry_kernel

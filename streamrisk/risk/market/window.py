@@ -1,13 +1,14 @@
 """The rolling window of returns, and the market prices at one point in time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.times import MIN_TIME
 
 
 @dataclass(frozen=True)
@@ -65,4 +66,24 @@ class Market:
     prices: FloatArray
     opens: FloatArray  # the open bar's P&L is measured from these: the last close, or else a symbol's first price
     window: Window
-    close: int  # the last close, at which options and bonds are valued
+    close: int  # the last close
+    now: int = MIN_TIME  # contracts are valued at this time, or at `close` if that is later
+    # By contract: what marks its model to its own price, now and at the last close. See `InstrumentKind.implied_range`.
+    implied: Mapping[str, float] = field(default_factory=dict)
+    opening_implied: Mapping[str, float] = field(default_factory=dict)
+    # What has been paid in the open bar: dividends by share, which `opens` are net of, and coupons by unit held, in the
+    # base currency.
+    dividends: Mapping[str, float] = field(default_factory=dict)
+    coupons: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def opens_with_dividends(self) -> FloatArray:
+        """The opening prices of those who do not receive the dividends, such as the holders of options."""
+        opens = self.opens.copy() if self.dividends else self.opens
+        for symbol, amount in self.dividends.items():
+            opens[self.columns[symbol]] += amount
+        return opens
+
+    def at_close(self, prices: FloatArray) -> "Market":
+        """The market at the time of the last close, with these prices."""
+        return replace(self, prices=prices, now=self.close, implied=self.opening_implied, coupons={})

@@ -3,32 +3,44 @@
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray
-from streamrisk.risk.instruments.kind import CASH, quote_unit
-from streamrisk.risk.instruments.tables import DELTA, GAMMA
+from streamrisk.risk.instruments.kind import CASH
+from streamrisk.risk.instruments.tables import DELTA, GAMMA, HORIZON, NOW, THETA, PricingTables, revalue_all
 from streamrisk.risk.portfolio.valuation import Valuation
 
 _PERCENT = 0.01
-_BASIS_POINT = 1e-4
 
 
 def greeks(valuation: Valuation) -> dict[str, FloatArray]:
-    """Each node's delta, gamma, vega and dv01, as `BookRow` defines them."""
+    """Each node's delta, gamma, vega, dv01 and theta, as `BookRow` defines them."""
     layout, pricing, table = valuation.layout, valuation.pricing, valuation.pricing.instruments
-    reference, count = layout.reference, len(table)
-    is_rate = [reference.role(factor) == "rate" for factor in layout.factors]
-    steps = [
-        _BASIS_POINT / quote_unit(reference.quoted_for(factor)) if rate else 0.0
-        for factor, rate in zip(layout.factors, is_rate, strict=True)
-    ]
+    reference, count, slots = layout.reference, len(table), pricing.slots
+    # By market column, and then for the implied levels.
+    steps = np.zeros(len(valuation.market.prices) + 1)
+    steps[layout.sources] = [reference.per_basis_point(factor) for factor in layout.factors]
+    steps = steps[slots["source"]]
+    shocks = np.divide(steps, pricing.levels, out=steps.copy(), where=(slots["absolute"] == 0) & (steps != 0))
     # An instrument has one delta component for each of its slots, in the same order.
     deltas = pricing.components[pricing.components["kind"] == DELTA]
-    dv01 = -np.bincount(deltas["instrument"], deltas["per_unit"] * np.array(steps)[pricing.slots["row"]], count)
-    on_rates = np.bincount(deltas["instrument"], np.array(is_rate, float)[pricing.slots["row"]], count) > 0
-    gammas = pricing.components[pricing.components["kind"] == GAMMA]
-    gamma = np.bincount(gammas["instrument"], 2 * gammas["per_unit"], count) * ~on_rates
+    dv01 = -np.bincount(deltas["instrument"], deltas["per_unit"] * shocks, count)
+    on_rates = (table["end_slot"] > table["first_slot"]) & (np.append(steps, 0)[table["first_slot"]] != 0)
+    gamma = 2 * _by_instrument(pricing, GAMMA) * ~on_rates
     delta = np.where(on_rates | (table["pricer"] == CASH), 0.0, valuation.exposure)
     per_unit = {"delta": delta * _PERCENT, "gamma": gamma * _PERCENT**2, "vega": table["vega"] * _PERCENT, "dv01": dv01}
-    return {name: valuation.total(figure) + 0.0 for name, figure in per_unit.items()}
+    return {name: valuation.total(figure) + 0.0 for name, figure in (per_unit | {"theta": _theta(valuation)}).items()}
+
+
+def _theta(valuation: Valuation) -> FloatArray:
+    if not len(valuation.layout.repriced):
+        return np.zeros(len(valuation.worth))
+    pricing = valuation.layout.pricing_tables(valuation.market)
+    pricing.times[HORIZON] = pricing.times[NOW] + 1
+    revalue_all(pricing, valuation.market.prices)
+    return _by_instrument(pricing, THETA)
+
+
+def _by_instrument(pricing: PricingTables, kind: int) -> FloatArray:
+    chosen = pricing.components[pricing.components["kind"] == kind]
+    return np.bincount(chosen["instrument"], chosen["per_unit"], len(pricing.instruments)).astype(np.float64)
 
 
 def beta_exposures(valuation: Valuation, benchmark: str) -> FloatArray:

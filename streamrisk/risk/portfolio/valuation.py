@@ -35,7 +35,7 @@ class Valuation:
     def __init__(self, risk_model: RiskModel, tree: BookTree, market: Market) -> None:
         self.risk_model, self.tree, self.market = risk_model, tree, market
         self.layout = risk_model.layout
-        self.pricing = self.layout.pricing_tables(market.opens, market.prices)
+        self.pricing = self.layout.pricing_tables(market)
         self.worth, self.gain, self.exposure = (self.per_unit(kind) for kind in (WORTH, GAIN, EXPOSURE))
         self._coverages: dict[str, Coverage] = {}
         self._pnl: dict[str, FloatArray] = {}
@@ -54,6 +54,10 @@ class Valuation:
         for instrument, factor in layout.needs[:, lacking[layout.needs[1]]].T.tolist():
             detail = f'"{layout.factors[factor]}" has no price yet. Add it to the history, or send a tick.'
             found[instrument] = Unavailable("no-price", detail)
+        unmarked = np.isnan(self.pricing.levels[self.pricing.instruments["end_slot"][layout.repriced] - 1])
+        for instrument in layout.repriced[unmarked].tolist():
+            detail = f'"{layout.symbols[instrument]}" has neither a volatility nor a usable price of its own. Give one.'
+            found.setdefault(instrument, Unavailable("no-price", detail))
         for instrument in layout.out_of_domain:
             detail = f'"{layout.symbols[instrument]}" cannot be priced: its underlying takes absolute shocks.'
             found[instrument] = Unavailable("out-of-domain", detail)
@@ -136,13 +140,15 @@ class Valuation:
     def _all_pnl(self, key: str) -> FloatArray:
         tree, components, scenario_set = self.tree, self.pricing.components, self.risk_model.scenario_sets[key]
         included, repriced = self.scenario_components(key), components["kind"] == REPRICE
-        positions, chosen = self.components_of(included & ~repriced)
+        nonlinear = components["instrument"][included & repriced].astype(np.int64)
+        if len(nonlinear):
+            included = included & ~np.isin(components["instrument"], nonlinear)
+        positions, chosen = self.components_of(included)
         cells = tree.nodes[positions] * len(scenario_set.matrix) + components["row"][chosen]
         money = np.bincount(
             cells, tree.quantities[positions] * components["per_unit"][chosen], len(tree) * len(scenario_set.matrix)
         )
         pnl: FloatArray = money.reshape(len(tree), len(scenario_set.matrix)) @ scenario_set.matrix
-        nonlinear = components["instrument"][included & repriced].astype(np.int64)
         if len(nonlinear):
             held = np.isin(tree.instruments, nonlinear)
             quantities = np.zeros((len(tree), len(nonlinear)))

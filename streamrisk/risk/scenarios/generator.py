@@ -1,5 +1,6 @@
 """Generates each method's scenario set at every close."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -9,6 +10,7 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.methods import Method, RiskSettings
 from streamrisk.model.results import Unavailable
 from streamrisk.risk.instruments.layout import InstrumentLayout
+from streamrisk.risk.instruments.tables import BY_DELTA
 from streamrisk.risk.market.history import FullHistory
 from streamrisk.risk.scenarios.covariance import Correlation
 from streamrisk.risk.scenarios.methods import METHODS, estimators_of
@@ -41,6 +43,8 @@ class ScenarioGenerator:
             self._simulators[method],
         )
         made = METHODS[method].scenarios(request)
+        if layout.ageing_row >= 0 and made.use != BY_DELTA:
+            made.matrix[layout.ageing_row] = 1 if METHODS[method].spans_horizon else 1 / math.sqrt(self._risk.horizon)
         unavailable = tuple(self._too_few_bars(method, confidence, made) for confidence in self._risk.confidence)
         estimators, source = self._estimators(method, made.matrix.shape[1]), made.source
         return ScenarioSet(made.matrix, made.use, estimators, unavailable, made.gaps, source.proxied, len(source))

@@ -84,6 +84,8 @@ def _named_shocks(stress: Stress, layout: InstrumentLayout, market: Market) -> d
             move = (1 + stress.fx) ** reference.foreign_power(factor) - 1
         if role == "rate" and stress.rates is not None:
             shift = stress.rates / quote_unit(reference.quoted_for(factor))
+        if role == "bond-price" and stress.rates is not None:
+            shift = stress.rates * 1e4 * reference.per_basis_point(factor)
         if (matched := _last_match(factor, stress.shocks)) is not None:
             move, shift = matched, None
         if (matched := _last_match(factor, stress.shifts)) is not None:

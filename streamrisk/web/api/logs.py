@@ -26,7 +26,7 @@ _CHUNK = 2_000
 _CSV_HEADERS = {"Content-Type": "text/csv; charset=utf-8", "Content-Disposition": "attachment; filename=outcomes.csv"}
 _FILTERS: dict[Log, tuple[str, ...]] = {
     "alerts": ("book", "kind", "state", "method", "measure", "confidence", "symbol", "rule", "problem", "id"),
-    "outcomes": ("book", "method", "confidence", "date", "exception", "backfilled", "zone", "superseded"),
+    "outcomes": ("book", "method", "confidence", "date", "exception", "backfilled", "zone", "superseded", "skipped"),
     "audit": ("book", "action", "rule", "subject", "user"),
     "dead-letters": ("reason", "id"),
 }

@@ -33,6 +33,7 @@ _BOOK_COLUMNS: Columns[BookRow] = {
     "book_gamma": ("The change of that delta in the same move.", lambda row: row.gamma),
     "book_vega": ("The gain for one point of volatility.", lambda row: row.vega),
     "book_dv01": ("The gain if rates fall one basis point.", lambda row: row.dv01),
+    "book_theta": ("The gain if one day passes and no price moves.", lambda row: row.theta),
     "book_beta": ("Of the book's return on the benchmark's.", lambda row: row.beta),
     "book_beta_exposure": ("The holding of the benchmark that moves like the book.", lambda row: row.beta_exposure),
     "book_stale": ("1 while the book's figures rest on a stale price.", lambda row: row.stale),

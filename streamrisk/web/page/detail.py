@@ -21,7 +21,7 @@ def _analyse(selection: Selection, bars: int, view: View) -> dict[str, object]:
     book, method, confidence = selection
     ranked = view.allocate(book, method, confidence)
     largest = sorted(ranked, key=lambda part: -abs(part.contribution))
-    series = {(own.method, own.confidence): own for own in view.series(book)}.get((method, confidence))
+    series = {(own.method, own.confidence): own.observed() for own in view.series(book)}.get((method, confidence))
     return {
         "distribution": view.distribution(book, method, _BINS),
         "contributors": sorted(largest[:_CONTRIBUTORS], key=lambda part: part.rank),

@@ -65,19 +65,42 @@ def test_an_options_value_and_greeks(changes, on_future):
 
 @pytest.mark.parametrize("implied", [False, True])
 @pytest.mark.parametrize("currency", ["USD", "EUR"])
-def test_history_revalues_an_option_in_full(implied, currency):
-    shocked = NOW * (1 + MOVES)
+@pytest.mark.parametrize(("time_decay", "expiry"), [(False, "2024-12-20"), (True, "2024-12-17")])
+def test_history_revalues_an_option_in_full(implied, currency, time_decay, expiry):
+    """The history ends on a Friday, so the option is three days older at the next close."""
+    shocked, aged = NOW * (1 + MOVES), OPTION | {"expiry": expiry}
     volatilities = shocked["VOL"] / 100 if implied else [0.24] * WINDOW
-    values = [quantlib_option(OPTION, *levels).NPV() for levels in zip(shocked["SPOT"], volatilities, strict=True)]
+    values = [quantlib_option(aged, *levels).NPV() for levels in zip(shocked["SPOT"], volatilities, strict=True)]
     rate, rates = (NOW["EURUSD"], shocked["EURUSD"]) if currency == "EUR" else (1, 1)
     pnl = -200 * (np.array(values) * rates - quantlib_option(OPTION).NPV() * rate)
-    row = row_of(**held(OPTION | (IMPLIED if implied else {}), {"symbol": "SPOT", "currency": currency}, quantity=-2))
+    book = held(OPTION | (IMPLIED if implied else {}), {"symbol": "SPOT", "currency": currency}, quantity=-2)
+    row = row_of(**book, time_decay=time_decay)
+    assert (row.var, row.es) == pytest.approx(tail_of(pnl), rel=1e-8)
+
+
+def test_a_method_that_scales_one_bar_reprices_an_option_at_the_horizon():
+    aged = OPTION | {"expiry": "2024-12-06"}
+    values = [quantlib_option(aged, spot).NPV() for spot in 100 * (1 + np.sqrt(10) * MOVES["SPOT"])]
+    row = row_of(**held(OPTION), horizon=10)
+    assert (row.var, row.es) == pytest.approx(tail_of(100 * (np.array(values) - quantlib_option(OPTION).NPV())), 1e-8)
+
+
+def test_theta_is_the_change_of_value_in_a_day():
+    tomorrow = quantlib_option(OPTION | {"expiry": "2024-12-19"}).NPV()
+    assert book_of(OPTION).theta == pytest.approx(100 * (tomorrow - quantlib_option(OPTION).NPV()), rel=1e-8)
+
+
+def test_a_straddle_on_its_last_day_can_lose_its_premium():
+    call = OPTION | {"strike": 100, "expiry": "2024-06-17"}
+    put = call | {"symbol": "P", "right": "put"}
+    pnl = 100 * (100 * MOVES["SPOT"].abs() - quantlib_option(call).NPV() - quantlib_option(put).NPV())
+    row = row_of(**held(call, put) | {"positions": {"X": 1, "P": 1}})
     assert (row.var, row.es) == pytest.approx(tail_of(pnl), rel=1e-8)
 
 
 def test_monte_carlo_revalues_an_option_in_full():
     row = row_of(**held(OPTION), method="monte-carlo", volatility=0.3, horizon=10, simulations=50_000)
-    fallen = quantlib_option(OPTION, 100 * np.exp(-Z * 0.3 * np.sqrt(10 / 252))).NPV()
+    fallen = quantlib_option(OPTION | {"expiry": "2024-12-06"}, 100 * np.exp(-Z * 0.3 * np.sqrt(10 / 252))).NPV()
     assert row.var == pytest.approx(100 * (quantlib_option(OPTION).NPV() - fallen), abs=4 * row.standard_error)
 
 
@@ -91,8 +114,9 @@ def test_delta_gamma_sees_the_risk_of_a_delta_hedged_short_option():
     option, deviation = quantlib_option(OPTION), 100 * MOVES["SPOT"].std()
     hedged = held(OPTION) | {"positions": {"X": -1, "SPOT": 100 * option.delta()}}
     row = row_of(**hedged, method="delta-gamma", simulations=40_000)
-    expected = 100 * option.gamma() / 2 * deviation**2 * stats.chi2.ppf(0.99, 1)
-    assert abs(row.var - expected) < 4 * row.standard_error < 0.08 * expected
+    decay = option.NPV() - quantlib_option(OPTION | {"expiry": "2024-12-17"}).NPV()
+    expected = 100 * (option.gamma() / 2 * deviation**2 * stats.chi2.ppf(0.99, 1) - decay)
+    assert abs(row.var - expected) < 4 * row.standard_error < 0.12 * expected
     assert row_of(**hedged, method="parametric").var == pytest.approx(0, abs=1e-6)
 
 
@@ -158,14 +182,23 @@ def test_a_bonds_value_and_dv01(changes, source, price):
 @pytest.mark.parametrize(("source", "price"), PRICED.values(), ids=PRICED)
 def test_history_revalues_a_bond_in_full_and_the_parametric_method_by_its_slope(source, price):
     pnl = np.array([price(BOND, NOW + change) for _, change in CHANGES.iterrows()]) - price(BOND, NOW)
-    row = row_of(**held(BOND | source))
+    row = row_of(**held(BOND | source), time_decay=False)
     assert (row.var, row.es) == pytest.approx(tail_of(pnl), rel=1e-8)
     slopes = [(price(BOND, NOW + 1e-4 * change) - price(BOND, NOW)) / 1e-4 for _, change in CHANGES.iterrows()]
     assert row_of(**held(BOND | source), method="parametric").var == pytest.approx(Z * np.std(slopes, ddof=1), rel=1e-5)
 
 
+@pytest.mark.parametrize(("expiry", "coupon"), [("2031-11-15", 0), ("2031-06-15", 20)])
+def test_a_scenario_holds_a_bonds_carry_and_any_coupon_up_to_the_horizon(expiry, coupon):
+    terms = BOND | {"expiry": expiry, "yield_symbol": "Y5"}
+    row, now = row_of(**held(terms)), on_yield(terms, 4.2)
+    ql.Settings.instance().evaluationDate = TODAY + 3
+    pnl = [on_yield(terms, 4.2 + change) + coupon - now for change in CHANGES["Y5"]]
+    assert (row.var, row.es) == pytest.approx(tail_of(pnl), rel=1e-8)
+
+
 def test_monte_carlo_moves_a_yield_by_normal_changes():
-    row = row_of(**held(BOND | {"yield_symbol": "Y5"}), method="monte-carlo", horizon=100)
+    row = row_of(**held(BOND | {"yield_symbol": "Y5"}), method="monte-carlo", horizon=100, time_decay=False)
     risen = on_yield(BOND, 4.2 + Z * 10 * CHANGES["Y5"].std())
     assert row.var == pytest.approx(on_yield(BOND, 4.2) - risen, abs=4 * row.standard_error)
 

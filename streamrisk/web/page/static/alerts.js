@@ -12,6 +12,9 @@ const PROBLEMS = {
   "missing-bars": "Missing bars",
   "no-history": "No history",
   "unlisted-contract": "Contract without terms",
+  expiring: "Expiring",
+  expired: "Expired",
+  "unusable-price": "Unusable price",
   conflict: "Conflicting id",
   rejected: "Rejected",
   reconciliation: "Reconciliation break",
@@ -19,6 +22,7 @@ const PROBLEMS = {
   "close-mismatch": "Closes disagree",
 };
 const CAUSES = {
+  time: "the passing of time",
   trade: "a trade",
   positions: "new positions",
   "corporate-action": "a corporate action",

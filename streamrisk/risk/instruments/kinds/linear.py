@@ -1,14 +1,11 @@
 """The instrument types whose value is a price times a multiplier."""
 
-import re
-
 from msgspec import structs
 
-from streamrisk.model.errors import InputError
+from streamrisk.model.errors import InputError, require
 from streamrisk.model.instruments import Instrument
+from streamrisk.risk.instruments.currencies import CURRENCY_CODE, CURRENCY_PAIR
 from streamrisk.risk.instruments.kind import CASH, FUNDED, MARGINED, Factor, InstrumentKind
-
-CURRENCY_PAIR = re.compile(r"([A-Z]{3})[/_.-]?([A-Z]{3})(?:=X)?")
 
 
 class Share(InstrumentKind):
@@ -23,10 +20,20 @@ class Spread(InstrumentKind):
 
 
 class Future(InstrumentKind):
+    """One with a `dv01` is a bond future."""
+
     pricer = MARGINED
-    aliases = "futures fut"
+    aliases = "futures fut perpetual bondfuture"
+    implied_by = "dv01"
     can_be_underlying = True
     may_turn_negative = True
+    expires = True
+
+    def validate(self, row: Instrument) -> None:
+        require(row.dv01 is None or row.dv01 > 0, "dv01", "is the gain of one contract if rates fall a basis point.")
+
+    def factors(self, row: Instrument) -> tuple[Factor, ...]:
+        return (Factor(row.symbol, "bond-price" if row.dv01 else "price"),)
 
 
 class Rate(InstrumentKind):
@@ -62,7 +69,7 @@ class Cash(InstrumentKind):
     aliases = "deposit"
 
     def with_defaults(self, row: Instrument, base: str, underlying: Instrument | None) -> Instrument:
-        named = row.symbol if re.fullmatch("[A-Z]{3}", row.symbol) else base
+        named = row.symbol if CURRENCY_CODE.fullmatch(row.symbol) else base
         return structs.replace(row, currency=row.currency or named)
 
     def factors(self, row: Instrument) -> tuple[Factor, ...]:

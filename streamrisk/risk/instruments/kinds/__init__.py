@@ -1,0 +1,1 @@
+"""The instrument types, and their pricers."""
