@@ -52,7 +52,7 @@ class NumpyMonitor:
                 self.slopes[node] += change * self.covariance[column]
                 self._evaluate(node, ticks.symbols[code])
 
-    def _judge(self, node: int, symbol: str | None) -> None:
+    def _evaluate(self, node: int, symbol: str | None) -> None:
         figures = {"parametric": self.z * self.variances[node] ** 0.5}
         for method, pnl in self.pnl.items():
             rank = pnl.shape[1] // 100 - 1
