@@ -58,7 +58,10 @@ def load_request(
         files = structs.replace(files, limits=limits, digests=files.digests | digests)
     instructions = [each for path in paths.get("instructions", ()) for each in read_instructions(path, settings.files)]
     for grids in open_grids(paths.get("trades", ()), settings.files):
-        instructions += trades_in(grids, settings.files, Calendar(settings.clock))
+        found = trades_in(grids, settings.files, Calendar(settings.clock), settings.currency)
+        instructions += found.trades
+        for note in found.notes:
+            warn(note.message)
     return LoadRequest(
         files=files if paths.keys() - {"trades", "instructions"} else None,
         instructions=instructions,
@@ -135,4 +138,4 @@ def _detected_kind(path: str, settings: Settings) -> LoadKind:
     if _INSTRUCTIONS.match(source.start()):
         return "instructions"
     grid = next(open_grids([path], settings.files))[0]
-    return "trades" if is_trade_list(grid, source.stem) else table_kind(grid, settings.files)
+    return "trades" if is_trade_list(grid) else table_kind(grid, settings.files)

@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from streamrisk.engine.engine import Engine
-from streamrisk.files.formats.detect import Tabular
+from streamrisk.files.formats.detect import Tabular, open_grids
 from streamrisk.files.grids.sources import find_sources
+from streamrisk.files.holdings.trades import trades_in
 from streamrisk.files.prices.ticks import stream_ticks
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
-from streamrisk.model.events import CorporateAction, Event, FeedEnded, Instruction, Ticks
+from streamrisk.model.events import CorporateAction, DefineInstrument, Event, FeedEnded, Instruction, Ticks
+from streamrisk.model.file_contents import rows_digest
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.records import Alert, AuditEntry, DeadLetter, Outcome
 from streamrisk.model.results import Snapshot
@@ -161,6 +163,25 @@ def _timed(instructions: Iterable[Instruction]) -> Iterator[tuple[int, Instructi
             # A price with exactly the time of a corporate action already reflects it.
             after = to_nanos(instruction.timestamp) - isinstance(instruction, CorporateAction)
         yield after, instruction
+
+
+def read_events(path: str | Path, setup: Setup, warn: Callable[[str], None]) -> list[Instruction]:
+    """Reads instructions, or a list of transactions. A contract that only that list describes is defined first."""
+    settings = setup.settings
+    start = b"" if str(path) == "-" else find_sources([path], settings.files.max_inflation)[0].start(1000)
+    if start.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"", b"{", b"["):
+        return read_instructions(path, settings.files)
+    events: list[Instruction] = []
+    known = {*setup.history.symbols, *(row.symbol for row in setup.positions)}
+    listed = {row.symbol for row in setup.instruments}
+    for grids in open_grids([path], settings.files):
+        found = trades_in(grids, settings.files, Calendar(settings.clock), settings.currency).spelt_as(known | listed)
+        rows = [row for symbol, row in found.instruments.items() if symbol not in listed]
+        events[:0] = [DefineInstrument(id=f"terms-{rows_digest([row])}", instrument=row) for row in rows]
+        events += found.trades
+        for note in found.notes:
+            warn(note.message)
+    return events
 
 
 def read_instructions(path: str | Path, options: FileOptions) -> list[Instruction]:

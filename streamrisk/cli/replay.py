@@ -16,7 +16,7 @@ def command(
     ticks: Annotated[list[str], typer.Argument(help="Tick files, folders or globs; - is standard input.")],
     events: Annotated[
         str | None,
-        typer.Option(metavar="FILE", help="Trades, corporate actions and other instructions, as JSON lines."),
+        typer.Option(metavar="FILE", help="A list of trades, or any instructions as JSON lines."),
     ] = None,
     as_json: Json = False,
 ) -> None:
@@ -24,14 +24,14 @@ def command(
 
     With --json it prints a line for each alert and outcome as it arises, and one for each risk figure at the end.
     """
-    from streamrisk.analyses.replay import LocalSession, read_instructions
+    from streamrisk.analyses.replay import LocalSession, read_events
     from streamrisk.cli.progress import compile_notice, progress
     from streamrisk.report.figures import limits_table, risk_table, zones_table
     from streamrisk.report.live_table import alert_line
     from streamrisk.report.tables import show, show_json_lines
 
     setup = inputs.setup()
-    messages = [] if events is None else read_instructions(events, setup.settings.files)
+    messages = [] if events is None else read_events(events, setup, warn)
     # JSON is written as bytes, which would run through a bar on the same screen.
     with compile_notice(), progress("Replaying", bar=not (as_json and sys.stdout.isatty())) as report:
         session = LocalSession(setup, warn)

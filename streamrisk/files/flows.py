@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from datetime import date
 
+from msgspec.structs import replace
+
 from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.table import TableRow, read_table
 from streamrisk.model.errors import InputError, require
@@ -50,6 +52,9 @@ def read_flows(source: Tabular, options: FileOptions, today: date, period: Perio
             raise InputError(error.message, error.place or row.place, key=error.key) from None
     if not flows:
         raise InputError("There are no flows under the header. Add a row for each.", table.name)
+    # As elsewhere, a symbol is the same in any letter case.
+    spellings = {flow.symbol.upper(): flow.symbol for flow in sorted(flows, key=lambda flow: flow.symbol.isupper())}
+    flows = [replace(flow, symbol=spellings[flow.symbol.upper()]) for flow in flows]
     return Flows(flows, any(row.date("date") for row in table.rows), warnings)
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import date
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -75,6 +76,12 @@ def read_forecasts(
         elif (es < 0).any() and not (es > 0).any() and (var > 0).any():
             raise InputError("VaR is positive but ES is negative. Write both as positive losses.", table.name)
         record.append(Series(*key, tuple(dates), var, es, pnl if "pnl" in table.columns else actual, actual))
+    books = sorted(dict.fromkeys(key[0] for key in groups), key=str.casefold)
+    warnings += [
+        f'{table.name}: "{one}" and "{other}" are scored as two books. If they are one, spell them alike.'
+        for one, other in pairwise(books)
+        if one.casefold() == other.casefold()
+    ]
     return record, list(dict.fromkeys(warnings))
 
 

@@ -1,6 +1,7 @@
 """Describes how files are read, for `streamrisk inspect`."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -10,10 +11,14 @@ from streamrisk.files.cells.dates import to_date
 from streamrisk.files.formats.detect import open_grids
 from streamrisk.files.grids.grid import Grid
 from streamrisk.files.grids.skips import Tally
+from streamrisk.files.holdings.brokers.layouts import layout_of
 from streamrisk.files.holdings.instruments import instruments_in
 from streamrisk.files.holdings.positions import holdings_in
+from streamrisk.files.holdings.positions_file import PositionsFile
+from streamrisk.files.holdings.trades import trades_in
 from streamrisk.files.kinds import table_kind
-from streamrisk.files.prices.bars import Bars, Extent, Note, read_bars
+from streamrisk.files.notes import Note, folded
+from streamrisk.files.prices.bars import Bars, Extent, read_bars
 from streamrisk.files.prices.batch import Quotes
 from streamrisk.files.prices.checks import check_history
 from streamrisk.files.prices.detect.plan import Plan
@@ -23,6 +28,7 @@ from streamrisk.files.table import Table
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.times import to_datetime
 
 JsonObject = dict[str, Any]
@@ -31,7 +37,7 @@ _STYLES = {"ymd": "year first", "dmy": "day first", "mdy": "month first", "epoch
 
 
 def inspect_files(
-    paths: Sequence[str], options: FileOptions, calendar: Calendar, kind: str | None = None
+    paths: Sequence[str], options: FileOptions, calendar: Calendar, kind: str | None = None, base: str = "USD"
 ) -> JsonObject:
     """The JSON of `streamrisk inspect`. Without a `kind`, the first file's header decides it."""
     tables: list[tuple[Bars, Extent]] = []
@@ -39,7 +45,9 @@ def inspect_files(
     for grids in open_grids(paths, options):
         found = kind or ("prices" if tables or options.price_column else table_kind(grids[0], options))
         if found == "positions":
-            return _positions(grids, options)
+            return _positions(holdings_in(grids, options, base))
+        if found == "trades":
+            return _trades(grids, options, calendar, base)
         if found == "instruments":
             return _instruments(grids, options)
         for reader in readers_of(grids, options, calendar, notes):
@@ -54,7 +62,7 @@ def inspect_files(
         "symbols": _symbols(tables, options),
         "bars": len(prices.history),
         "files": [_price_table(bars, extent) for bars, extent in tables],
-        "warnings": [note.message for note in notes],
+        "warnings": folded(notes),
     }
 
 
@@ -92,7 +100,7 @@ def _price_table(bars: Bars, extent: Extent) -> JsonObject:
         "file": reader.grid.name,
         "format": reader.grid.form,
         "columns": dict(_price_columns(plan, reader.is_unnamed)),
-        "dates": _STYLES[reader.style],
+        "dates": None if plan.day else _STYLES[reader.style],
         "timezone": reader.zone.key if local else None,
         "decimal": reader.decimal,
         "rows_used": extent.rows,
@@ -134,18 +142,51 @@ def _small_table(table: Table, used: int, tally: Tally) -> JsonObject:
     return {"file": table.name, "format": table.grid.form, "columns": columns, "rows_used": used, **_skipped(tally)}
 
 
-def _positions(grids: list[Grid], options: FileOptions) -> JsonObject:
-    holdings = holdings_in(grids, options)
+def _positions(holdings: PositionsFile) -> JsonObject:
     spellings = holdings.capitals()
     rows = []
     for position in holdings.positions:
         symbol = spellings.get(position.symbol, position.symbol)
         row = {"book": position.book, "symbol": symbol, "quantity": position.quantity}
-        currency = holdings.instruments[position.symbol].currency if position.symbol in holdings.instruments else ""
-        extras = {"value": position.value, "weight": position.weight, "currency": currency or None}
-        rows.append(row | {key: value for key, value in extras.items() if value is not None})
-    files = [_small_table(holdings.table, len(rows), holdings.tally)]
-    return {"kind": "positions", "positions": rows, "files": files, "warnings": holdings.warnings}
+        sizes = {key: size for key in ("value", "weight") if (size := getattr(position, key)) is not None}
+        rows.append(row | sizes | _terms(holdings.instruments.get(position.symbol)))
+    cure = "Give its multiplier in the instruments file."
+    unsized = [
+        Note(f"{holdings.table.name}: the size of the {kind} {symbol} is not in this file. {cure}", symbol, "unsized")
+        for symbol, kind in holdings.unsized.items()
+    ]
+    return {
+        "kind": "positions",
+        "positions": rows,
+        "totals": [total._asdict() for total in holdings.totals],
+        "files": [_small_table(holdings.table, holdings.rows_used, holdings.tally)],
+        "warnings": folded([*holdings.losses, *holdings.remarks, *unsized]),
+    }
+
+
+def _terms(instrument: Instrument | None) -> JsonObject:
+    """What the positions file says of an instrument, where that differs from a plain share."""
+    if instrument is None:
+        return {}
+    terms, plain = (msgspec.to_builtins(each) for each in (instrument, Instrument(symbol=instrument.symbol)))
+    return {key: value for key, value in terms.items() if value != plain[key] and key != "place"}
+
+
+def _trades(grids: list[Grid], options: FileOptions, calendar: Calendar, base: str) -> JsonObject:
+    """The positions that the trades net to are given too, where that is possible."""
+    found = trades_in(grids, options, calendar, base)
+    keys = ("timestamp", "book", "symbol", "quantity", "price", "id")
+    rows = [{key: row.get(key) for key in keys} for row in msgspec.to_builtins(found.trades)]
+    use = (
+        "this is a list of transactions, and not of holdings or prices. `load` and `replay --events` take it as trades."
+    )
+    account: JsonObject = {"kind": "trades", "trades": rows}
+    with suppress(InputError):
+        if not layout_of(grids[0]):
+            account["positions"] = _positions(holdings_in(grids, options, base))["positions"]
+            use += " As --positions, its purchases and sales are netted."
+    warnings = folded([Note(f"{found.table.name}: {use}"), *found.notes])
+    return account | {"files": [_small_table(found.table, len(rows), found.tally)], "warnings": warnings}
 
 
 def _instruments(grids: list[Grid], options: FileOptions) -> JsonObject:

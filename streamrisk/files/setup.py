@@ -17,6 +17,7 @@ from streamrisk.files.grids.sources import find_files
 from streamrisk.files.holdings.instruments import read_instruments
 from streamrisk.files.holdings.positions import read_positions
 from streamrisk.files.holdings.reconcile import Reconciler
+from streamrisk.files.notes import folded
 from streamrisk.files.prices.checks import check_history
 from streamrisk.files.prices.history import LoadedPrices, read_prices
 from streamrisk.model.calendar import Calendar
@@ -64,11 +65,11 @@ def read_setup(
     instruments = settings.instruments or None if instruments is None else instruments
     if positions is None and need_positions:
         raise InputError('There are no positions. Give --positions FILE, or positions = "FILE" in the settings.')
-    reconciler = Reconciler(
-        None if positions is None else read_positions(positions, options),
-        () if instruments is None else read_instruments(instruments, options),
-        settings.currency,
+    holdings = None if positions is None else read_positions(positions, options, settings.currency)
+    listed = (
+        () if instruments is None else read_instruments(instruments, options, holdings.instruments if holdings else {})
     )
+    reconciler = Reconciler(holdings, listed, settings.currency)
     tables: Any = settings.history if prices is None else prices
     tables = tables if isinstance(tables, list | tuple) else [tables]
     besides = [str(path) for path in (positions, instruments) if isinstance(path, str | Path)]
@@ -77,12 +78,12 @@ def read_setup(
     history = replace(found.history, symbols=tuple(rates.get(symbol, symbol) for symbol in found.history.symbols))
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
     history = history if as_of is None else _cut(history, as_of, options, calendar)
-    reconciler.reconcile(history)
+    marked = reconciler.reconcile(history, calendar, is_cut=len(history) < len(found.history))
     warnings = [
-        *reconciler.warnings,
+        *folded(reconciler.notes),
         *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),
     ]
-    return Setup(settings, reconciler.positions, reconciler.instruments, history, places, (*late, *warnings))
+    return Setup(settings, reconciler.positions, reconciler.instruments, marked, places, (*late, *warnings))
 
 
 def _check_paths(settings: Settings, places: Mapping[str, str]) -> None:
@@ -131,9 +132,9 @@ def _data_warnings(prices: LoadedPrices, reconciler: Reconciler, calendar: Calen
     used = reconciler.used(history.symbols) if reconciler.positions else set(history.symbols)
     notes = [note for note in prices.notes if not note.symbol or note.symbol in used]
     notes += check_history(history, calendar, used - reconciler.of_type("cash"), reconciler.levels())
-    warnings = [note.message for note in notes[:_MOST_WARNINGS]]
-    if len(notes) > _MOST_WARNINGS:
-        warnings.append(f"There are {len(notes) - _MOST_WARNINGS:,} more warnings. `streamrisk inspect` lists them.")
+    warnings = folded(notes)
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        warnings[_MOST_WARNINGS:] = [f"There are {more:,} more warnings. `streamrisk inspect` lists them."]
     if reconciler.positions and len(history):
         warnings += _adjusted_close_warnings(history, sorted(used & prices.adjusted))
     return warnings

@@ -1,10 +1,13 @@
 """Extracts symbols and dates from file names, and matches symbols that are spelt differently in different files."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from datetime import date, datetime
+
+from streamrisk.model.option_symbols import option_terms
 
 _NOISE = (
     r"historical|history|hist|historicaldata|historicalprices|historicalquotes|data|prices?|quotes?|trades|aggtrades"
@@ -16,6 +19,14 @@ _PERIOD = r"\d{1,2}_?(?:s|m|min|h|d|w|wk|mo)|[mhdw]\d{1,2}|\d{4,}|\d\d|\d\d\.\d\
 # MetaTrader joins the period to the pair: EURUSD1440, EURUSDH1, EURUSDDaily.
 _JOINED_PERIOD = r"(?<=^[A-Z]{6})(?:[MH]?\d{1,5}|daily|weekly|monthly)"
 _TRAILING = re.compile(rf"(?:[ _-]+(?:{_NOISE}|{_PERIOD})|(?:_us)?_[dwm]|{_JOINED_PERIOD})$", re.IGNORECASE)
+# Investing.com writes an index's whole name beside these words, with any number that belongs to it: IBEX 35.
+_TITLED = re.compile(
+    r"(?:(?:datos históricos|données historiques|dati storici)(?: del?| du| de la)? (.+?)"
+    r"|(.+?)(?: -)? (?:historical data|historische daten|données historiques|dati storici))(?: ?\(\d+\))?",
+    re.IGNORECASE,
+)
+_LOBSTER = re.compile(r"(.+)_\d{4}-\d\d-\d\d_\d+_\d+_(?:message|orderbook)_\d+")
+_LEAN = re.compile(r"\d{8}_([^_]+)_(?:(?:tick|second|minute)_(?:trade|quote)|(?:trade|quote)_tick)", re.IGNORECASE)
 _HISTDATA = re.compile(r"(?:DAT|HISTDATA_COM)_[A-Z]+_([A-Z]{6})_")
 _LEADING = re.compile(rf"^(?:{_NOISE})(?:[ _-]+|$)", re.IGNORECASE)
 _DATES = (
@@ -28,9 +39,13 @@ _VENDOR_SUFFIX = re.compile(r"(?: [A-Z]{2})? (?:EQUITY|INDEX|CURNCY|COMDTY|GOVT|
 
 def symbol_in(stem: str) -> str:
     """The symbol that a file is named for, such as AAPL for "AAPL_daily_2020". Empty for a name like "prices"."""
-    if found := _HISTDATA.match(stem):
-        return found[1]
     name = stem[:200]
+    if found := _HISTDATA.match(name) or _LOBSTER.fullmatch(name) or _LEAN.fullmatch(name):
+        return found[1]
+    found = _TITLED.fullmatch(unicodedata.normalize("NFC", name))
+    if found and re.fullmatch(r"\D+ (\d{2,3}|[123]000)", title := found[1] or found[2]):
+        return title
+    name = found[1] if found and found[1] else name
     while (shorter := _TRAILING.sub("", name)) != name:
         name = shorter
     while (shorter := _LEADING.sub("", name)) != name and not (name.isupper() and not shorter):
@@ -61,7 +76,13 @@ def _unpadded(symbol: str) -> str:
     return _unpunctuated(symbol).lstrip("0")
 
 
-_LOOSENINGS: tuple[Callable[[str], str], ...] = (_folded, _unpunctuated, _unpadded)
+def _as_contract(symbol: str) -> str:
+    """Every broker's spelling of one option gives the same key. So do the usual names of the S&P 500."""
+    terms = option_terms(symbol)
+    return _unpunctuated(terms.occ_symbol) if terms else re.sub(r"^\$?(GSPC|SPX)$", "SPX", _unpunctuated(symbol))
+
+
+_LOOSENINGS: tuple[Callable[[str], str], ...] = (_folded, _unpunctuated, _unpadded, _as_contract)
 
 
 def same_but_for_case(one: str, other: str) -> bool:

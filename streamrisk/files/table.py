@@ -20,8 +20,9 @@ from streamrisk.files.grids.grid import Grid, Line
 from streamrisk.files.grids.text import GARBLED_CURE, is_garbled
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.file_options import DecimalMark, FileOptions
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 
-_MAX_ROWS = 1_000_000
+MAX_TABLE_ROWS = 1_000_000
 _MOST_TITLES = 100
 # The dates in these tables are usually in the future, so the year 45 means 2045.
 _LATEST_YEAR = 2089
@@ -64,6 +65,11 @@ class TableRow:
             raise InputError(f'{key} "{cell}" is not a number. Write it like {example}.', self.place, key=key)
         return float(Decimal(repr(number)) / 100) if "%" in cell + self.table.header(key) else number
 
+    def figure(self, key: str) -> float | None:
+        """The cell's number as it is written, or None if it has none. For columns that a row can do without."""
+        number = parse_number(cell, self.table.decimal) if is_number(cell := self.text(key)) else None
+        return number if number is not None and abs(number) <= MAX_MAGNITUDE else None
+
     def date(self, key: str) -> date | None:
         """The cell's date, or None if it is missing. The order of day and month is inferred from the whole column."""
         cell = self.text(key)
@@ -86,16 +92,27 @@ class Table:
         self.unknown = [name for index, name in enumerate(header.cells) if name and index not in columns.values()]
         self.titles = [row for row in grid.head if row.number < header.number]
         self.rows: list[TableRow] = []
-        self._options = options
+        self.options = options
         self._dates: dict[str, dict[str, date]] = {}
         for row in grid.rows():
             if row.number > header.number and not _repeats(row, header):
                 self.rows.append(TableRow(self, *row))
-            if len(self.rows) > _MAX_ROWS:
-                raise InputError(f"There are more than {_MAX_ROWS:,} rows. Is this the right file?", grid.name)
+            if len(self.rows) > MAX_TABLE_ROWS:
+                raise too_many_rows(grid)
 
     def header(self, key: str) -> str:
         return self.headers[self.columns[key]] if key in self.columns else ""
+
+    def also_find(self, columns: Mapping[str, Sequence[str]]) -> None:
+        """Adds optional columns. One that has a key already may get a second, as an ISIN that is also the symbol."""
+        vocabulary = Vocabulary(columns)
+        for key in columns:
+            for index in vocabulary.ranked(self.headers, key)[:1]:
+                self.columns.setdefault(key, index)
+
+    def cells(self, index: int) -> list[str]:
+        """The cells of a column that are not missing."""
+        return [cell for row in self.rows for cell in row.cells[index : index + 1] if not is_gap(cell)]
 
     def refuse_misspelt(self, columns: Mapping[str, Sequence[str]]) -> None:
         """Rejects a header that looks like a misspelling of one of `columns`. Other unknown columns are allowed.
@@ -115,7 +132,7 @@ class Table:
 
     def refuse_garbled(self) -> None:
         """Rejects books and symbols decoded in the wrong code page, since they would not match other files."""
-        if self._options.encoding or not self.grid.form.startswith("cp1252"):
+        if self.options.encoding or not self.grid.form.startswith("cp1252"):
             return
         for row in self.rows:
             for name in filter(is_garbled, (row.text("book"), row.text("symbol"))):
@@ -139,7 +156,7 @@ class Table:
             keys = [key for key in self.columns if key not in ("symbol", "book")]
             return ((row.line, row.text(key)) for row in self.rows for key in keys)
 
-        return find_decimal(self.grid, self._options, cells, whole_numbers=True)
+        return find_decimal(self.grid, self.options, cells, whole_numbers=True)
 
     def dates(self, key: str) -> dict[str, date]:
         if key not in self._dates:
@@ -147,10 +164,14 @@ class Table:
             cells = [row.text(key) for row in rows]
             column, lines = from_texts(cells), np.array([row.line for row in rows])
             times = read_times(
-                column, date_style([(column, lines)], self._options, self.grid.place, _LATEST_YEAR), _LATEST_YEAR
+                column, date_style([(column, lines)], self.options, self.grid.place, _LATEST_YEAR), _LATEST_YEAR
             )
             self._dates[key] = {cells[row]: to_date(times.wall[row]) for row in np.flatnonzero(times.readable)}
         return self._dates[key]
+
+
+def too_many_rows(grid: Grid) -> InputError:
+    return InputError(f"There are more than {MAX_TABLE_ROWS:,} rows. Is this the right file?", grid.name)
 
 
 def read_table(

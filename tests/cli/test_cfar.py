@@ -181,3 +181,9 @@ def test_the_table_has_each_period_and_the_total(run):
 )
 def test_bad_flows_get_their_place_and_cure(cfar, lines, flags, message):
     assert message in cfar(*lines, flags=flags).refusal
+
+
+def test_symbol_is_the_same_in_any_letter_case(run):
+    write("flows.csv", f"{HEADER}\n1,COPPER,100,1500,0.22\n1,copper,-100,1500,0.22")
+    result = run("cfar flows.csv --simulations 2000 --confidence 0.95")
+    assert (result.out.split()[-3:], result.err) == (["0.00", "0.00", "0"], "")

@@ -91,7 +91,7 @@ def test_trades_are_recognised_and_count_once(run, monitor, text):
 @pytest.mark.parametrize(
     ("row", "words"),
     [
-        ("2,a,AAA,lend,5", 'line 3: The side "lend" is unknown'),
+        ("2,a,AAA,lend,5", 'line 3: This is a list of transactions, and the side "lend"'),
         ("2,a,AAA,buy,-5", "line 3: This purchase has a negative quantity"),
         (",a,AAA,buy,5", "line 3: This trade has neither an id nor a time"),
         ("1,a,AAA,buy,6", 'The id "1" has been used before'),

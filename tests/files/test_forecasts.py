@@ -5,6 +5,7 @@ import pytest
 from streamrisk.files.forecasts import read_forecasts
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
+from tests.files.reading import write
 
 
 @pytest.fixture
@@ -82,3 +83,9 @@ def test_a_fault_is_refused_with_its_place(read, text, message):
 def test_the_confidence_level_is_never_guessed(read):
     with pytest.raises(InputError, match=r"--confidence 0\.99"):
         read("var,pnl\n1,0\n", confidence=None)
+
+
+def test_books_that_differ_only_in_case_are_warned_of(tmp_path):
+    path = write(tmp_path, "date,book,var,pnl\n2025-03-26,EQUITIES,100,-20\n2025-03-27,equities,100,30")
+    (warning,) = read_forecasts(path, FileOptions(), confidence=0.95)[1]
+    assert '"EQUITIES" and "equities" are scored as two books' in warning

@@ -15,16 +15,23 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import DecimalMark, FileOptions
 
 # When two styles parse equally many cells, the one listed first is preferred.
-_STYLES: tuple[Style, ...] = ("ymd", "dmy", "mdy", "epoch", "serial")
+STYLES: tuple[Style, ...] = ("ymd", "dmy", "mdy", "epoch", "serial")
 _YEAR_FIRST = re.compile(r"\s*\d{4}[-/.]\d")
 _ORDER_OPTION = "Give --date-order {}, or date_order under [files]."
 
 
 def date_style(
-    parts: Iterable[tuple[Column, IntArray]], options: FileOptions, place: Callable[[int], str], latest_year: int
+    parts: Iterable[tuple[Column, IntArray]],
+    options: FileOptions,
+    place: Callable[[int], str],
+    latest_year: int,
+    likely: Style | None = None,
 ) -> Style:
-    """Infers a column's date style from `parts`, its cells and line numbers. Reading stops once a part decides it."""
-    ambiguity, styles = None, _STYLES
+    """Infers a column's date style from `parts`, its cells and line numbers. Reading stops once a part decides it.
+
+    If none does, the `likely` style is taken, or else it is an error.
+    """
+    ambiguity, styles = None, STYLES
     for column, lines in parts:
         if not ambiguity and len(column) and all(_YEAR_FIRST.match(cell) for cell in texts_of(column.slice(0, 20))):
             return options.date_order or "ymd"
@@ -41,6 +48,8 @@ def date_style(
             return best[0]
         ambiguity = ambiguity or _ambiguity_error(column, lines, {style: readings[style] for style in best}, place)
         styles = tuple(best) if ambiguity else styles
+    if ambiguity and likely in styles:
+        return likely
     if ambiguity:
         raise ambiguity
     return options.date_order or "dmy"
@@ -91,9 +100,9 @@ def _refuse_mixture(column: Column, lines: IntArray, readings: dict[Style, Times
     if len(few) and 5 * len(few) > len(many):
         message = (
             f'The dates mix day-first and month-first: "{_cell(column, int(few[0]))}" here, and '
-            f'"{_cell(column, int(many[0]))}" before or after it. Write them in one order. '
+            f'"{_cell(column, int(many[0]))}" before or after it. Write them in one order.'
         )
-        raise InputError(message + _ORDER_OPTION.format("dmy or mdy"), place(int(lines[few[0]])), key="date_order")
+        raise InputError(message, place(int(lines[few[0]])), key="date_order")
 
 
 def find_decimal(

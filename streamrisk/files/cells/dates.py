@@ -23,7 +23,7 @@ from streamrisk.files.grids.arrow import (
     texts_of,
     values,
 )
-from streamrisk.model.arrays import BoolArray, IntArray
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.times import DAY, HOUR, MINUTE, SECOND
 
 _ZEROED = bytes.maketrans(b"123456789", b"0" * 9)
@@ -117,6 +117,14 @@ def add_clocks(times: Times, column: Column) -> None:
             times.wall[rows] += _number(digits, shape.day) * DAY
             _add_clock(times, shape, rows, digits)
     times.readable[~known] = False
+
+
+def add_counts(times: Times, counts: FloatArray, unit: int) -> None:
+    """Adds times of day that are counted from midnight, in units of this many nanoseconds, in place."""
+    is_time = (counts >= 0) & (counts <= DAY / unit)
+    times.wall[:] += np.rint(np.where(is_time, counts, 0) * unit).astype(np.int64) - times.wall % DAY
+    times.readable[:] &= is_time
+    times.timed[:] = True
 
 
 def _typed(column: Column) -> Times:

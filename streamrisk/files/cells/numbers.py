@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
+from fractions import Fraction
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +37,14 @@ _WELL_FORMED = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
+# The points start at 32, so that a day and a month are not taken for a price.
+_IN_32NDS = re.compile(
+    r"(?P<points>3[2-9]|[4-9]\d|[12]\d\d)[-'\u2019](?P<ticks>[0-2]\d|3[01])"
+    r" ?(?P<part>[0-8+¼½¾]|\.\d{1,3}|[1-7]/[248])?",
+    re.ASCII,
+)
+_IN_EIGHTHS = re.compile(r"(\d{1,4})'([0-7])", re.ASCII)
+_FRACTIONS = {"": "0", "+": "1/2", "¼": "1/4", "½": "1/2", "¾": "3/4"}
 _ENOUGH_VOTES = 40
 _LONGEST = 400
 
@@ -46,7 +55,24 @@ def is_gap(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number with either decimal mark."""
-    return bool(_marks(cell))
+    return bool(_marks(cell)) or price_in_32nds(cell) is not None
+
+
+def price_in_32nds(cell: str, *, eighths: bool = False) -> float | None:
+    """A Treasury price such as 110-16, 110-16+, 110'165 or 110'16.5, or a grain's such as 450'2. Otherwise None.
+
+    A third digit is the first decimal of a fraction of a 32nd, as on futures exchanges, or else a count of `eighths`.
+    """
+    if "'" in cell and (grain := _IN_EIGHTHS.fullmatch(cell)):
+        return int(grain[1]) + int(grain[2]) / 8
+    if not (found := _IN_32NDS.fullmatch(cell)):
+        return None
+    part = found["part"] or ""
+    if part.isdigit():
+        fraction = int(part) / 8 if eighths or part == "4" else (int(part) - (part > "4")) / 8
+    else:
+        fraction = float(Fraction(_FRACTIONS.get(part, part)))
+    return int(found["points"]) + (int(found["ticks"]) + fraction) / 32
 
 
 def is_ambiguous(cell: str) -> bool:
@@ -59,6 +85,9 @@ def parse_number(cell: str, decimal: DecimalMark) -> float | None:
     cell = tidy(cell)
     found = _parts(cell)
     if not found or not _WELL_FORMED[decimal].fullmatch(found["digits"]):
+        # 110'165 is well formed as a Swiss number, so only a whole column can show that it is in 32nds.
+        if (price := price_in_32nds(cell)) is not None:
+            return price
         return math.nan if is_gap(cell) else math.inf if cell.lower().lstrip("+-") in ("inf", "infinity") else None
     signs = re.sub(r"[^-+()]", "", found["before"] + found["after"])
     if signs not in ("", "+", "-", "()"):

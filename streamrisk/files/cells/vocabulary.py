@@ -65,9 +65,11 @@ def _words(text: str) -> tuple[str, ...]:
 
 SYMBOL = _words(
     "symbol ticker tickersymbol tickersymb tckrsymb symroot sym tic stocksymbol securitysymbol tradingsymbol "
-    "issuerticker holdingticker stockticker bloombergticker bbgticker symbolcusip symbols tickers symbole simbolo "
+    "issuerticker holdingticker holdingsticker stockticker bloombergticker bbgticker symbolcusip symbols tickers "
+    "symbole simbolo "
     "symbool kuerzel kurzel tickerkurzel emittententicker mnemo mnemonic tidm epic ric secid pair currencypair "
-    "symbolisin instrument instrumento strumento financialinstrument kortnamn тикер"
+    "symbolisin instrument instrumento strumento financialinstrument financialinstrumentdescription "
+    "kortnamn тикер символ"
 )
 # Columns that serve as the symbol when there is no symbol column.
 IDENTIFIER = _words(
@@ -158,10 +160,12 @@ POSITION_COLUMNS: Mapping[str, Sequence[str]] = {
         "sharesparvalue sharequantity units unitsheld position netposition pos holding holdings contracts nominal "
         "nominale parvalue menge anzahl stuck stueck stucke stuckzahl stucknominale bestand quantite qte "
         "nombredetitres cantidad titulos acciones quantita quantidade aantal ilosc liczba antal antall maara mnozstvi "
-        "количество stucknom size lots volume volym amount"
+        "количество stucknom sharesparvalueamount faceamount principalamount "
+        "size lots volume volym amount"
     ),
     "value": _words(
-        "value marketvalue mktval mktvalue currentvalue positionvalue totalvalue notional notionalvalue exposure mv "
+        "value marketvalue mktval mktvalue currentvalue positionvalue markvalue closevalue endingvalue netliq "
+        "totalvalue notional notionalvalue exposure mv valeur стоимость "
         "wert marktwert kurswert valorisation valeurdemarche montant valor valordemercado valore controvalore waarde "
         "wartosc varde marknadsvarde"
     ),
@@ -176,11 +180,60 @@ POSITION_COLUMNS: Mapping[str, Sequence[str]] = {
     ),
     "side": _words("side longshort ls direction buysell positiontype seite richtung sens action transactiontype"),
     "currency": CURRENCY,
-    "multiplier": _words("multiplier mult contractsize contractmultiplier multiplikator"),
-    "class": _words("assetclass assetcategory assettype securitytype instrumenttype anlageklasse"),
-    "price": _words("price lastprice closeprice markprice marketprice shareprice last kurs cours precio prezzo"),
+    "multiplier": _words("multiplier mult contractsize contractmultiplier multiplikator multipl"),
+    "class": _words(
+        "assetclass assetcategory assettype securitytype sectype instrumenttype producttype anlageklasse "
+        "vermogenswertkategorie categoriedactifs categoriedactif categoriadeactivo"
+    ),
+    "price": _words(
+        "markprice mark marketprice currentprice price lastprice closeprice closingprice shareprice last close "
+        "schlusskurs coursdecloture preciodecierre kurs cours precio prezzo koers"
+    ),
     "exchange": _words("exchange listingexchange borse bourse bolsa borsa beurs"),
     "detail": _words("datadiscriminator levelofdetail"),
+}
+
+# What an export may also say about a holding or a trade.
+DETAIL_COLUMNS: Mapping[str, Sequence[str]] = {
+    "description": _words("description securitydescription investmentname securityname name beschreibung"),
+    "identifier": _words("isin cusip securityidentifier identifier securitynum sedol wkn"),
+    "contract": _words("optioncode optionsymbol contractsymbol occsymbol opra localsymbol"),
+    "underlying": _words("underlyingsymbol underlying underlier rootsymbol"),
+    "underlying_price": _words("underlyinglastprice underlyingprice underlyinglast underlyingmark"),
+    "right": _words("right callput putcall callorput optiontype cp"),
+    "strike": _words("strike strikeprice exerciseprice basispreis"),
+    "expiry": _words("expiry expirydate expiration expirationdate expdate exp maturity maturitydate falligkeit"),
+    "coupon": _words("coupon couponrate kupon"),
+    "fx_rate": _words("fxrate fxratetobase exchangerate wechselkurs"),
+    "bid": _words("bid bidprice"),
+    "ask": _words("ask askprice"),
+    "as_of": _words("reportdate asofdate asof positiondate valuationdate holdingsdate"),
+}
+
+TRADE_IDS = _words("tradeid execid executionid fillid dealid transactionid traderef tradenumber")
+TRADE_COLUMNS: Mapping[str, Sequence[str]] = {
+    "id": (*TRADE_IDS, "id", "ref", "reference"),
+    "replaces": ("replaces", "amends"),
+    "timestamp": _words(
+        "timestamp datetime executiontime exectime orderexecutiontime filledtime transacttime tradetime time tijd "
+        "uhrzeit zeit heure hora ora datumzeit dateheure fechahora"
+    ),
+    "date": _words("tradedate date transactiondate activitydate activitytradedate rundate datum fecha data dato"),
+    "book": POSITION_COLUMNS["book"],
+    "symbol": (*SYMBOL, *IDENTIFIER),
+    "quantity": ("filledquantity", "filledqty", "filled", "lastqty", *POSITION_COLUMNS["quantity"]),
+    "side": _words("side buysell bs tradetype action direction transactiontype activitytype transcode type typ"),
+    "price": _words(
+        "fillprice executionprice avgprice averageprice tradeprice tprice price lastpx priceshare shareprice kurs "
+        "tkurs koers cours precio prezzo"
+    ),
+    "status": ("status",),
+    "value": _words("principalamount proceeds amount netamount netcash total"),
+    "currency": CURRENCY,
+    "multiplier": POSITION_COLUMNS["multiplier"],
+    "class": POSITION_COLUMNS["class"],
+    "detail": POSITION_COLUMNS["detail"],
+    "expiry": DETAIL_COLUMNS["expiry"],
 }
 
 INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from streamrisk.files.formats.delimited import DelimitedGrid, find_separator
+from streamrisk.files.formats.flex_xml import FlexGrid
 from streamrisk.files.grids.arrow import Column, from_texts, number_text
 from streamrisk.files.grids.grid import BLOCK_CELLS, Block, Grid, ListGrid, TypedGrid
 from streamrisk.files.grids.sources import Source, find_sources
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 Tabular: TypeAlias = "str | Path | pd.DataFrame | pd.Series[Any]"
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# A header such as <TICKER>,<DATE> is not markup.
+_MARKUP = re.compile(
+    r"\s*<(?:!|\?xml|html|table|head|body|[\w:]+\s+[\w:]+=|\w+>\s*<\w+[^,;\t\n]*(?:</|/>|\n))", re.IGNORECASE
+)
 _TUPLE = re.compile(r"\('([^']*)', '([^']*)'\)")
 
 
@@ -63,8 +68,13 @@ def _text_grid(source: Source, start: bytes, options: FileOptions) -> Grid:
     def texts() -> Iterator[bytes]:
         return utf8_lines(source.pieces(), encoding)
 
-    if re.match(r"\s*<(!doctype|html|\?xml|table|head|body)", text, re.IGNORECASE):
-        message = "This is a web page or XML, and not a table. If it was a download, it failed; or save it as CSV."
+    if _MARKUP.match(text):
+        if "<FlexQueryResponse" in text:
+            return FlexGrid(source, encoding)
+        message = (
+            "This is a web page or XML, and not a table. If it was a download, it failed; or save it as CSV. "
+            "The only XML layout that is supported is an Interactive Brokers Flex query."
+        )
         raise InputError(message, source.name)
     if text.startswith("%PDF") or len(re.findall(r"[\0-\x08\x0e-\x19]", text[:1000])) > 10 + len(text[:1000]) // 50:
         raise InputError("This is not a table. Give a CSV, Excel, Parquet or JSON file.", source.name)

@@ -13,12 +13,12 @@ from streamrisk.model.arrays import IntArray
 
 # The reasons for skipping that lose a price, each with advice on how to fix it. Other reasons lose no data.
 FAULTS = {
-    "unreadable date": "Correct it, or give --date-order.",
+    "unreadable date": "Write it like 2025-03-31, or 2025-03-31 14:30:00.",
     "no date": "Add the date, or remove the row.",
     "no symbol": "Add the symbol, or remove the row.",
     "no label": "Say which field the row holds, or remove it.",
     "symbol in another code page": GARBLED_CURE,
-    "unreadable price": "Correct it, or give --decimal.",
+    "unreadable price": "Correct it, or leave the cell empty.",
     "infinite price": "Correct it, or leave the cell empty.",
     "too many cells": "Put quotes round a cell that holds the separator.",
 }

@@ -1,6 +1,7 @@
 """The instruments file."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 from streamrisk.files.cells.numbers import is_gap, parse_number
@@ -8,6 +9,7 @@ from streamrisk.files.cells.vocabulary import INSTRUMENT_COLUMNS, plain
 from streamrisk.files.config.convert import convert
 from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.grid import Grid
+from streamrisk.files.symbols import match_symbols
 from streamrisk.files.table import Table, TableRow, find_table, table_grids
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
@@ -32,14 +34,20 @@ _CHOICES = {
         "12": "monthly",
     },
 }
+_TERMS = ("underlying", "right", "strike", "expiry", "coupon", "exercise", "settlement", "model")
 _TENOR = re.compile(r"(\d[\d.,]*)([ym]?)\s*[:=]\s*([^\s;|,]+)[\s;|,]*", re.IGNORECASE)
 
 
-def read_instruments(source: Tabular, options: FileOptions) -> tuple[Instrument, ...]:
-    return instruments_in(table_grids(source, options, "instruments"), options)[1]
+def read_instruments(
+    source: Tabular, options: FileOptions, described: Mapping[str, Instrument] = {}
+) -> tuple[Instrument, ...]:
+    """`described` are the instruments as the positions file gives them. They fill the cells that a row leaves empty."""
+    return instruments_in(table_grids(source, options, "instruments"), options, described)[1]
 
 
-def instruments_in(grids: list[Grid], options: FileOptions) -> tuple[Table, tuple[Instrument, ...]]:
+def instruments_in(
+    grids: list[Grid], options: FileOptions, described: Mapping[str, Instrument] = {}
+) -> tuple[Table, tuple[Instrument, ...]]:
     others = [key for key in INSTRUMENT_COLUMNS if key != "symbol"]
     try:
         table = find_table(grids, options, INSTRUMENT_COLUMNS, [("symbol",), others])
@@ -48,9 +56,12 @@ def instruments_in(grids: list[Grid], options: FileOptions) -> tuple[Table, tupl
     table.refuse_misspelt(INSTRUMENT_COLUMNS)
     table.drop_remarks()
     instruments: dict[str, Instrument] = {}
+    spellings = match_symbols((row.text("symbol") for row in table.rows), described)
     for row in table.rows:
         try:
-            instrument = convert({**_fields(row), "place": row.place}, Instrument, lambda _: "")
+            symbol = row.text("symbol")
+            fields = _completed(_fields(row), described.get(spellings.get(symbol, symbol)))
+            instrument = convert({**fields, "place": row.place}, Instrument, lambda _: "")
             KINDS[instrument.type].validate(instrument)
         except InputError as error:
             raise InputError(error.message, error.place or row.place, key=error.key) from None
@@ -90,10 +101,26 @@ def _fields(row: TableRow) -> dict[str, Any]:
         raise InputError(f'The type is "{right}", but the right is "{fields["right"]}". Make them agree.')
     fields |= {"currency": currency_code(row.text("currency")), "expiry": row.date("expiry")}
     fields |= {key: _curve(row, key) for key in ("curve", "foreign_curve")}
-    fields = {key: value for key, value in fields.items() if value is not None}
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _completed(fields: dict[str, Any], described: Instrument | None) -> dict[str, Any]:
+    """Adds the type, and what the positions file says. A row that gives an expiry is taken to give all the terms."""
     # A row with a strike or a coupon implies its type, so it must not default to a share.
-    fields.setdefault("type", next((name for name, kind in KINDS.items() if kind.implied_by in fields), "share"))
-    return fields
+    kind = fields.get("type") or next((name for name, each in KINDS.items() if each.implied_by in fields), None)
+    if described is None:
+        return {"type": kind or "share", **fields}
+    has_yield = bool(fields.keys() & {"yield_symbol", "curve"})
+    kind = kind or ("share" if described.type == "bond" and not has_yield else described.type)
+    terms = {}
+    if kind == described.type and "expiry" not in fields:
+        terms = {key: getattr(described, key) for key in _TERMS if getattr(described, key)}
+    # The file's multiplier may only undo a price in per cent or in pence, which a row can say in its own way.
+    if described.multiplier == 0.01 and (kind == "bond" or major_unit(fields["currency"])[1] != 1):
+        terms["multiplier"] = 1 / fields.get("face", 100) if kind == "bond" else 1.0
+    elif kind != "fx":
+        terms["multiplier"] = described.multiplier
+    return {"type": kind, **terms, **fields}
 
 
 def _curve(row: TableRow, key: str) -> list[tuple[float, str]] | None:

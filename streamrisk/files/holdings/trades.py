@@ -1,8 +1,10 @@
-"""Reads a table of trades."""
+"""Reads a list of transactions, as trades or as the positions that they add up to."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
 
@@ -11,112 +13,250 @@ from msgspec import structs
 
 from streamrisk.files.cells.conventions import date_style
 from streamrisk.files.cells.dates import is_clock, read_times, to_date
-from streamrisk.files.cells.vocabulary import IDENTIFIER, POSITION_COLUMNS, SYMBOL, Vocabulary, plain
+from streamrisk.files.cells.numbers import is_gap, is_number
+from streamrisk.files.cells.vocabulary import TRADE_COLUMNS, plain
 from streamrisk.files.grids.arrow import from_texts
-from streamrisk.files.grids.grid import Grid
+from streamrisk.files.grids.grid import Grid, Line
+from streamrisk.files.grids.skips import Skipped, Tally
+from streamrisk.files.holdings.brokers.layouts import layout_of
+from streamrisk.files.holdings.holding import FileHolding, describe, find_details, is_nameless
+from streamrisk.files.holdings.listings import instrument_of
+from streamrisk.files.holdings.market_value import match_value
+from streamrisk.files.holdings.positions_file import PositionsFile
+from streamrisk.files.notes import Note
+from streamrisk.files.symbols import match_symbols
 from streamrisk.files.table import Table, TableRow, find_table
+from streamrisk.files.transactions import action_column, action_of, date_column, is_header, likeness_of
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Trade
 from streamrisk.model.file_contents import digest_of
 from streamrisk.model.file_options import FileOptions
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.times import to_datetime
 
-_TRADE_IDS = ("tradeid", "execid", "executionid", "fillid", "dealid", "transactionid", "traderef", "tradenumber")
-_COLUMNS: Mapping[str, Sequence[str]] = {
-    "id": (*_TRADE_IDS, "id", "ref", "reference"),
-    "replaces": ("replaces", "amends"),
-    "timestamp": ("timestamp", "datetime", "executiontime", "orderexecutiontime", "transacttime", "tradetime", "time"),
-    "date": ("tradedate", "date", "datum"),
-    "book": POSITION_COLUMNS["book"],
-    "symbol": (*SYMBOL, *IDENTIFIER),
-    "quantity": ("filledquantity", "filledqty", "lastqty", *POSITION_COLUMNS["quantity"]),
-    "side": ("side", "buysell", "bs", "tradetype", "action", "direction", "transactiontype", "type"),
-    "price": ("price", "tradeprice", "fillprice", "executionprice", "lastpx", "priceshare", "kurs"),
-    "status": ("status",),
-}
-_HEADERS = Vocabulary(_COLUMNS)
-_BUY = re.compile("(market|limit|stop)?(b|buy|bot|bought|kauf|achat|compra|buyto(open|close|cover)|cover)")
-_SELL = re.compile("(market|limit|stop)?(s|sell|sld|sold|verkauf|vente|venta|sellto(open|close)|sellshort|shortsell)")
 _DONE = ("", "live", "amended", "filled", "executed", "done", "complete", "completed", "booked", "settled")
+_NOT_DONE = re.compile("cancel|reject|expired|failed|void")
 _TRADE_WORDS = re.compile("trade|fill|execution|blotter", re.IGNORECASE)
+# Interactive Brokers may list each order, its executions, and the lots that it closed. The first kind present is read.
+_LEVELS = ("execution", "trade", "order")
+_MONEY = re.compile("(net|total|principal)?amount|total|netcash|proceeds")
 
 
-def is_trade_list(grid: Grid, file_stem: str) -> bool:
-    """Trades have ids of their own, or times and a book or a side. Ticks have neither a book nor such a name."""
-    for index, row in enumerate(grid.head[:100]):
-        roles, names = {_HEADERS.role(cell) for cell in row.cells}, set(map(plain, row.cells))
-        if {"symbol", "quantity"} <= roles:
-            times = {
-                cell
-                for at in _HEADERS.ranked(row.cells, "timestamp") + _HEADERS.ranked(row.cells, "date")
-                for below in grid.head[index + 1 :]
-                for cell in below.cells[at:][:1]
-            }
-            is_timed = any(":" in cell for cell in times) and "price" in roles
-            has_ids = bool(names & {*_TRADE_IDS, "replaces"}) or ("id" in names and bool(times))
-            is_tape = "book" not in roles and bool(names & {"size", "volume", "amount"})
-            is_named = bool(_TRADE_WORDS.search(file_stem.lower().replace("trader", "")))
-            return not is_tape and (has_ids or is_named or (is_timed and bool(roles & {"book", "side"})))
-    return False
+@dataclass
+class TradeList:
+    """`instruments` are the contracts and foreign shares whose terms the list gives."""
+
+    table: Table
+    trades: list[Trade] = field(default_factory=list)
+    instruments: dict[str, Instrument] = field(default_factory=dict)
+    tally: Tally = field(default_factory=Tally)
+    notes: list[Note] = field(default_factory=list)
+
+    def spelt_as(self, known: Collection[str]) -> "TradeList":
+        """Another spelling of a contract that is held must not open a second position."""
+        names = match_symbols({*self.instruments, *(row.underlying for row in self.instruments.values())}, known)
+        trades = [structs.replace(trade, symbol=names.get(trade.symbol, trade.symbol)) for trade in self.trades]
+        rows = [
+            structs.replace(row, symbol=names.get(symbol, symbol), underlying=names.get(row.underlying, row.underlying))
+            for symbol, row in self.instruments.items()
+        ]
+        return TradeList(self.table, trades, {row.symbol: row for row in rows}, self.tally, self.notes)
 
 
-def trades_in(grids: list[Grid], options: FileOptions, calendar: Calendar) -> list[Trade]:
-    """A row without an id gets one from its content, so that loading it twice counts it once."""
+def is_trade_list(grid: Grid) -> bool:
+    """Where trades or ticks are expected. A name such as fills.csv counts too, unless the table is a market's tape."""
+    if layout := layout_of(grid):
+        export = layout.read(grid)
+        return bool(export.trades) and not export.holdings
+    likeness, header = likeness_of(grid)
+    if likeness or header is None:
+        return bool(likeness)
+    names = set(map(plain, header.cells))
+    is_tape = bool(names & {"size", "volume", "amount"})
+    has_ids = "id" in names and bool(names & {*TRADE_COLUMNS["timestamp"], *TRADE_COLUMNS["date"]})
+    return not is_tape and (has_ids or bool(_TRADE_WORDS.search(grid.stem.lower().replace("trader", ""))))
+
+
+def trade_table(grids: list[Grid], options: FileOptions) -> Table:
     given = {"symbol": options.symbol_column, "quantity": options.quantity_column, "book": options.book_column}
-    table = find_table(grids, options, _COLUMNS, [("symbol",), ("quantity",)], given)
-    table.refuse_misspelt({key: _COLUMNS[key] for key in ("book", "side", "price", "replaces", "timestamp")})
+    table = find_table(grids, options, TRADE_COLUMNS, [("symbol",), ("quantity",)], given)
+    # A broker's "Booked" or "Amount" is no misspelling of "book".
+    is_own = all(name.islower() for name in table.unknown)
+    if is_own or not any(
+        re.match(r"[-(]?\$?\d", cell) for name in table.unknown for cell in table.cells(table.headers.index(name))[:1]
+    ):
+        table.unknown = [name for name in table.unknown if plain(name) not in TRADE_COLUMNS["value"]]
+        table.refuse_misspelt({key: TRADE_COLUMNS[key] for key in ("book", "side", "price", "replaces", "timestamp")})
+    for row in table.rows:
+        if is_header(row.cells):
+            raise InputError("A second table starts here, with other columns. Give it a file of its own.", row.place)
     table.drop_remarks()
-    trades, repeats = [], Counter[str]()
-    for row, timestamp in zip(table.rows, _timestamps(table, options, calendar), strict=True):
+    if (index := action_column(table.headers, [row.cells for row in table.rows])) is not None:
+        table.columns["side"] = index
+    elif plain(table.header("side")) in ("type", "typ", "tradetype"):
+        del table.columns["side"]
+    if not table.columns.keys() & {"date", "timestamp"}:
+        index = date_column(table.headers, [row.cells for row in table.rows[:100]])
+        table.columns |= {} if index is None else {"timestamp": index}
+    find_details(table)
+    return table
+
+
+def book_of(row: TableRow) -> str:
+    return "/".join(part.strip() for part in row.text("book").strip("/").split("/"))
+
+
+def trades_in(grids: list[Grid], options: FileOptions, calendar: Calendar, base: str = "USD") -> TradeList:
+    """A row without an id gets one from its content, so that loading it twice counts it once."""
+    if layout := layout_of(grids[0]):
+        if not (sections := layout.read(grids[0]).trades):
+            raise InputError(f"This {layout.name} has no trades. Export it with that section.", grids[0].name)
+        tables = [trade_table([section], options) for section in sections]
+    else:
+        tables = [trade_table(grids, options)]
+    found, repeats = TradeList(tables[0]), Counter[str]()
+    for table in tables:
+        traded = list(_traded(table, found.tally, base))
+        times = _timestamps(table, [holding.row for holding in traded], calendar)
+        for holding, timestamp in zip(traded, times, strict=True):
+            try:
+                trade = _trade(holding, timestamp)
+                instrument = instrument_of(holding)
+            except InputError as error:
+                raise InputError(error.message, error.place or holding.row.place) from None
+            if not holding.row.text("id"):
+                repeats[digest := digest_of(trade)] += 1
+                trade = structs.replace(trade, id=f"row-{digest}-{repeats[digest]}")
+            found.trades.append(trade)
+            if holding.multiplier and instrument.type in ("option", "future"):
+                found.instruments.setdefault(instrument.symbol, instrument)
+    if count := found.tally.counts["not a trade"]:
+        message = f"rows that move only cash, such as dividends, fees and deposits, are left out ({count:,} in all)."
+        found.notes.append(Note(f"{found.table.name}: {message}"))
+    return found
+
+
+def netted(table: Table, file: PositionsFile, base: str) -> list[FileHolding]:
+    """What the purchases and sales add up to. A trade's price is no market price, so none is kept."""
+    groups: dict[tuple[str, str], list[FileHolding]] = {}
+    for holding in _traded(table, file.tally, base):
+        if holding.row.text("replaces"):
+            raise _not_nettable("this trade amends another", holding.row)
+        groups.setdefault((book_of(holding.row), holding.symbol), []).append(holding)
+        file.rows_used += 1
+    holdings = []
+    for first, *others in groups.values():
+        sizes = [each.quantity or 0.0 for each in (first, *others)]
+        first.quantity, first.price = float(f"{math.fsum(sizes):.12g}"), None
+        holdings += [first] if abs(first.quantity) > 1e-9 * max(map(abs, sizes)) else []
+    if not holdings:
+        raise InputError(
+            "This is a list of transactions, and they net to nothing. Give the positions export.", table.name
+        )
+    message = (
+        f"this is a list of transactions. Its {file.rows_used:,} purchases and sales are netted, so the positions lack "
+        "the cash and whatever was held before the first of them."
+    )
+    file.remarks.append(Note(f"{table.name}: {message}"))
+    return holdings
+
+
+def _traded(table: Table, tally: Tally, base: str) -> Iterator[FileHolding]:
+    """The purchases and sales, each with a signed quantity. Any other row that changes a holding is an error."""
+    levels = {plain(row.text("detail")) for row in table.rows}
+    level = next((level for level in _LEVELS if level in levels), None)
+    _refuse_unsigned(table)
+    for row in table.rows:
+        action = action_of(row.text("side"))
+        reason = "another level of detail" if level and plain(row.text("detail")) != level else _why_no_trade(row)
+        if reason:
+            tally.add([Skipped.of_rows(reason, [Line(row.line, row.cells)])])
+            continue
         try:
-            trade = _trade(row, timestamp)
+            quantity, holding = row.number("quantity"), describe(row, "", base)
         except InputError as error:
-            raise InputError(error.message, error.place or row.place) from None
-        if not row.text("id"):
-            repeats[digest := digest_of(trade)] += 1
-            trade = structs.replace(trade, id=f"row-{digest}-{repeats[digest]}")
-        trades.append(trade)
-    return trades
+            raise InputError(error.message, error.place or row.place, key=error.key) from None
+        if quantity is None:
+            raise InputError("The quantity is missing. Add it, or remove the row.", row.place)
+        if action == "buy" and quantity < 0:
+            raise InputError("This purchase has a negative quantity. Correct the side or the sign.", row.place)
+        if not row.text("side") and quantity > 0 and plain(table.header("side")) in ("side", "buysell", "bs"):
+            raise InputError('The side is missing. Write "buy" or "sell".', row.place)
+        if "book" in table.columns and not row.text("book"):
+            raise InputError("The book is missing. Add it.", row.place)
+        if holding.kind == "cash":
+            holding.symbol, holding.price = row.text("symbol"), row.figure("price")
+            holding.kind = "cash" if holding.symbol == holding.currency else ""
+        holding.quantity = -abs(quantity) if action == "sell" else quantity
+        # The amount can show a multiplier, but it includes fees, and its sign is that of the cash.
+        price, holding.value = holding.price, holding.value and math.copysign(holding.value, holding.quantity)
+        match_value(holding, base)
+        holding.price = price
+        yield holding
 
 
-def _trade(row: TableRow, timestamp: datetime | None) -> Trade:
-    quantity, side = row.number("quantity"), plain(row.text("side"))
-    if quantity is None:
-        raise InputError("The quantity is missing. Add it, or remove the row.")
+def _why_no_trade(row: TableRow) -> str:
+    side, status = row.text("side"), plain(row.text("status"))
+    action, has_size = action_of(side), bool(row.figure("quantity")) and not is_nameless(row.text("symbol"))
+    if _NOT_DONE.match(status) and not row.text("id"):
+        is_filled_part = has_size and plain(row.table.header("quantity")).startswith("filled")
+        return "" if is_filled_part else "not filled"
+    if status not in _DONE:
+        cure = 'Remove the row, or send a "cancel" for the trade.'
+        raise InputError(f'The status is "{row.text("status")}". {cure}', row.place)
+    if action in ("buy", "sell"):
+        # A dividend that is reinvested may have one row for its cash and another for its shares.
+        return "not a trade" if is_gap(row.text("quantity")) and "invest" in side.lower() else ""
+    if plain(side) in ("", "trade"):
+        return "" if has_size or not is_nameless(row.text("symbol")) else "not a trade"
+    if action == "income" or (action != "event" and not has_size):
+        return "not a trade"
+    raise _not_nettable(f'the side "{side}" is neither a purchase nor a sale', row)
+
+
+def _refuse_unsigned(table: Table) -> None:
+    """Without sides, money that flows both ways shows that some of the positive quantities are sales."""
+    if "side" in table.columns or any((row.figure("quantity") or 0) < 0 for row in table.rows):
+        return
+    rows = [row for row in table.rows if row.figure("quantity")]
+    for index in (at for at, name in enumerate(table.headers) if _MONEY.fullmatch(plain(name))):
+        cells = [cell for row in rows for cell in row.cells[index : index + 1] if is_number(cell)]
+        if len({cell.startswith(("-", "(")) for cell in cells}) > 1:
+            raise _not_nettable("no column says which rows are sales", rows[0])
+
+
+def _not_nettable(why: str, row: TableRow) -> InputError:
+    cure = "Give the positions export instead, or correct or remove the row."
+    return InputError(f"This is a list of transactions, and {why}. {cure}", row.place)
+
+
+def _trade(holding: FileHolding, timestamp: datetime | None) -> Trade:
+    row = holding.row
     if not (row.text("id") or timestamp):
         raise InputError("This trade has neither an id nor a time, so a repeat could not be told from it. Add one.")
-    if plain(row.text("status")) not in _DONE:
-        raise InputError(f'The status is "{row.text("status")}". Remove the row, or send a "cancel" for the trade.')
-    if _SELL.fullmatch(side):
-        quantity = -abs(quantity)
-    elif _BUY.fullmatch(side) and quantity < 0:
-        raise InputError("This purchase has a negative quantity. Correct the side or the sign.")
-    elif not side and quantity > 0 and plain(row.table.header("side")) in ("side", "buysell", "bs"):
-        raise InputError('The side is missing. Write "buy" or "sell".')
-    elif side not in ("", "trade") and not _BUY.fullmatch(side):
-        raise InputError(f'The side "{row.text("side")}" is unknown. Write "buy" or "sell", or remove the row.')
-    if "book" in row.table.columns and not row.text("book"):
-        raise InputError("The book is missing. Add it.")
     return Trade(
         id=row.text("id") or "row",
         timestamp=timestamp,
-        book="/".join(part.strip() for part in row.text("book").strip("/").split("/")) or DEFAULT_BOOK,
-        symbol=row.text("symbol"),
-        quantity=quantity,
-        price=row.number("price"),
+        book=book_of(row) or DEFAULT_BOOK,
+        symbol=holding.symbol,
+        quantity=holding.quantity or 0.0,
+        price=row.number("price") if holding.price is None else holding.price,
         replaces=row.text("replaces") or None,
     )
 
 
-def _timestamps(table: Table, options: FileOptions, calendar: Calendar) -> list[datetime | None]:
+def _timestamps(table: Table, traded: list[TableRow], calendar: Calendar) -> list[datetime | None]:
     """A date without a time stands for that day's close."""
+    options = table.options
     cells = [
         time if (time := row.text("timestamp")) and not is_clock(time) else f"{row.text('date')} {time}".strip()
-        for row in table.rows
+        for row in traded
     ]
-    rows = [row for row, cell in zip(table.rows, cells, strict=True) if cell]
+    # Interactive Brokers writes 20250317;100020, and Schwab "03/18/2025 as of 03/17/2025".
+    cells = [re.sub(r"^(\d{8});(\d{6})$", r"\1 \2", cell.rpartition(" as of ")[2]) for cell in cells]
+    rows = [row for row, cell in zip(traded, cells, strict=True) if cell]
     if not rows:
         return [None] * len(cells)
     column, latest = from_texts(list(filter(None, cells))), date.today().year + 1

@@ -4,30 +4,28 @@ from calendar import FRIDAY, SUNDAY
 from dataclasses import dataclass, field
 from datetime import time
 from functools import lru_cache
-from typing import NamedTuple
+from typing import get_args
 
 import numpy as np
 
-from streamrisk.files.cells.dates import to_date
-from streamrisk.files.grids.skips import FAULTS, Skipped, Tally
+from streamrisk.files.cells.dates import read_times, to_date
+from streamrisk.files.cells.numbers import is_number
+from streamrisk.files.grids.arrow import from_texts
+from streamrisk.files.grids.skips import FAULTS, Skip, Skipped, Tally
+from streamrisk.files.notes import Note
 from streamrisk.files.prices.batch import Quotes
+from streamrisk.files.prices.pricing import UNSETTLED
 from streamrisk.files.prices.reader import QuoteReader
 from streamrisk.model.arrays import BoolArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
+from streamrisk.model.file_options import DateOrder
 from streamrisk.model.times import DAY, HOUR, to_datetime
 
 # Rows of one symbol that are this far apart are daily, whatever their time of day.
 _DAILY_SPACING = 19 * HOUR
 _EARLIEST_EVE = 13 * HOUR  # midnight in Sydney's summer, as a UTC time of day
 _FAULTS_SHOWN = 5
-
-
-class Note(NamedTuple):
-    """A warning, with the symbol that it is about if there is one."""
-
-    message: str
-    symbol: str = ""
 
 
 @dataclass
@@ -180,11 +178,22 @@ def _refuse_if_many_unreadable(reader: QuoteReader, tally: Tally, count: int) ->
         reason = max(FAULTS, key=lambda each: tally.counts[each])
         first = next(skip for skip in faults if skip.reason == reason)
         message = f"{first.describe()}. In all {tally.fault_count:,} of {tally.fault_count + count:,} cannot be read."
-        raise InputError(f"{message} {FAULTS[reason]}", reader.grid.place(first.line))
+        raise InputError(f"{message} {_cure(first, reader)}", reader.grid.place(first.line))
     if not count:
-        raise InputError(
-            "There are no prices in this file. `streamrisk inspect --help` lists options.", reader.grid.name
+        cure = (
+            "Its messages are all orders. Give its trades or quotes." if reader.plan.trades else "Check the download."
         )
+        raise InputError(f"There are no prices in this file. {cure}", reader.grid.name)
+
+
+def _cure(skip: Skip, reader: QuoteReader) -> str:
+    """Names an option only if that would make the cell readable."""
+    if skip.reason == "unreadable price" and is_number(skip.cell):
+        return f"Correct it, or give --decimal {'.' if reader.decimal == ',' else ','}"
+    for order in get_args(DateOrder) if skip.reason == "unreadable date" else ():
+        if order != reader.style and read_times(from_texts([skip.cell]), order, 2089).readable[0]:
+            return f"Correct it, or give --date-order {order}."
+    return FAULTS[skip.reason]
 
 
 def _notes(reader: QuoteReader, quotes: Quotes, tally: Tally, calendar: Calendar, *, resampled: bool) -> list[Note]:
@@ -199,6 +208,10 @@ def _notes(reader: QuoteReader, quotes: Quotes, tally: Tally, calendar: Calendar
     notes += [
         Note(f"{name} has no such column as {key} names, and is read without it.") for key in reader.plan.unused_options
     ]
+    notes += [Note(f"{name}: {remark}") for remark in reader.remarks]
+    if unsettled := [skip for skip in tally.examples if skip.reason == UNSETTLED]:
+        message = f"a row whose close and settlement are 0 is taken for a gap ({tally.counts[UNSETTLED]:,} in all)."
+        notes.append(Note(f"{reader.grid.place(unsettled[0].line)}: {message}", unsettled[0].symbol))
     if reader.labels:
         notes += [Note(f"{name}: {warning}") for warning in reader.labels.warnings]
     if not calendar.daily and quotes.dated.any():

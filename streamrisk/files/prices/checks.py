@@ -1,15 +1,17 @@
 """Data-quality checks on a price history. They only warn, and never change the data."""
 
+import re
 from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
 
 import numpy as np
 
-from streamrisk.files.prices.bars import Note
+from streamrisk.files.notes import Note
 from streamrisk.files.prices.trading_days import different_days
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.history import History
+from streamrisk.model.option_symbols import option_terms
 from streamrisk.model.times import DAY
 
 Label = Callable[[int], str]
@@ -19,7 +21,12 @@ _SMALLEST_JUMP = np.log(1.2)
 _TYPICAL_MOVES = 12  # a move of this many times the median move is a jump
 _FLAT_DAYS, _FLAT_BARS = 10, 500
 _ABSENT_DAYS = 14
-_SHOWN = 8  # the most warnings of one kind that are shown for a symbol
+_LEVEL_NAME = re.compile(
+    r"\^(TNX|TYX|FVX|IRX|MOVE|SKEW)|[$^.]?(V?VIX\w{0,2}|VX[NDO]|RVX|OVX|GVZ|VSTOXX|V2X|VDAX\w*|DVOL)"
+    r"|([A-Z]{1,6}[ _-]?)?\d+(\.\d)?[ _-]?(YR?|YEARS?|MO?|MONTHS?|W|WK|WEEKS?)(=RR| INDEX)?"
+    r"|(DGS|DTB|DFII|BAML)\w+|DFF|EFFR|FEDFUNDS|T\d+Y\w+|.*(SOFR|SONIA|ESTR|IBOR).*"
+    r"|(.*[ ._-])?(YIELDS?|YLD|VOL|VOLATILITY|IV|IVOL)([ ._-].*)?"
+)
 
 
 def check_history(
@@ -41,16 +48,21 @@ def check_history(
         def label(row: int, closes: IntArray = closes) -> str:
             return calendar.label(int(closes[row]))
 
-        kinds = [_absences(closes, history.closes, calendar), _flat_runs(prices, label, daily=calendar.daily)]
+        is_level = symbol in levels or _is_named_for_a_level(symbol)
+        # A yield is quoted to a basis point, and near zero it may rightly stand still for weeks.
+        shortest = (_FLAT_DAYS if calendar.daily else _FLAT_BARS) * (6 if is_level else 1)
+        kinds = [_absences(closes, history.closes, calendar), _flat_runs(prices, label, shortest)]
         if _looks_like_returns(prices):
             kinds = [iter([_returns_warning(label, len(prices))])]
-        elif symbol not in levels:
+        elif not is_level:
             kinds += [_not_positive(prices, label), _jumps(prices, label)]
-        for kind in kinds:
-            findings = list(kind)
-            more = [f"has {len(findings) - _SHOWN} more of the same kind."] if len(findings) > _SHOWN else []
-            notes += [Note(f"{symbol} {finding}", symbol) for finding in findings[:_SHOWN] + more]
+        notes += [Note(f"{symbol} {finding}", symbol) for kind in kinds for finding in kind]
     return notes
+
+
+def _is_named_for_a_level(symbol: str) -> bool:
+    """Whether the name is that of a yield, a tenor, an option or a volatility, none of which can split."""
+    return symbol != "3M" and bool(_LEVEL_NAME.fullmatch(symbol.upper()) or option_terms(symbol))
 
 
 def _spacing(history: History, calendar: Calendar, symbols: Collection[str] | None) -> Iterator[Note]:
@@ -72,6 +84,12 @@ def _absences(closes: IntArray, every: IntArray, calendar: Calendar) -> Iterator
             f"has no price between {calendar.label(int(closes[row]))} and {calendar.label(int(closes[row + 1]))}. "
             "The whole move counts as one bar's."
         )
+    spanned = int(np.searchsorted(every, closes[-1]) - np.searchsorted(every, closes[0])) + 1
+    if calendar.daily and len(closes) > 3 and np.median(np.diff(np.searchsorted(every, closes))) > 1:
+        yield (
+            f"has a price on only {len(closes):,} of its {spanned:,} bars. It stands still in between, so its risk "
+            "and its correlations are wrong. Give its price for every bar."
+        )
     missed = len(every) - int(np.searchsorted(every, closes[-1], side="right"))
     if missed >= (5 if calendar.daily else _FLAT_BARS):
         yield (
@@ -80,9 +98,9 @@ def _absences(closes: IntArray, every: IntArray, calendar: Calendar) -> Iterator
         )
 
 
-def _flat_runs(prices: FloatArray, label: Label, *, daily: bool) -> Iterator[str]:
+def _flat_runs(prices: FloatArray, label: Label, shortest: int) -> Iterator[str]:
     edges = np.flatnonzero(np.concatenate([[True], prices[1:] != prices[:-1], [True]]))
-    for run in np.flatnonzero(np.diff(edges) >= (_FLAT_DAYS if daily else _FLAT_BARS)).tolist():
+    for run in np.flatnonzero(np.diff(edges) >= shortest).tolist():
         first, end = edges[run : run + 2].tolist()
         yield (
             f"is flat at {prices[first]:.10g} for {end - first:,} bars, from {label(first)} to {label(end - 1)}. "

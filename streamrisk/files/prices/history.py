@@ -7,7 +7,8 @@ import numpy as np
 
 from streamrisk.files.formats.detect import Tabular, open_grids
 from streamrisk.files.grids.grid import Grid
-from streamrisk.files.prices.bars import Bars, Note, read_bars
+from streamrisk.files.notes import Note
+from streamrisk.files.prices.bars import Bars, read_bars
 from streamrisk.files.prices.detect.header import NO_ROWS
 from streamrisk.files.prices.reader import QuoteReader
 from streamrisk.files.prices.trading_days import on_trading_days

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from streamrisk.files.cells.conventions import date_style, find_decimal
-from streamrisk.files.cells.dates import Times, add_clocks, joined_parts, read_times, to_date
-from streamrisk.files.cells.numbers import is_gap, is_number
+from streamrisk.files.cells.dates import Times, add_clocks, add_counts, joined_parts, read_times, to_date
+from streamrisk.files.cells.numbers import is_gap, is_number, read_numbers
+from streamrisk.files.cells.stamps import Style
 from streamrisk.files.cells.vocabulary import PRICE_COLUMNS, is_summary, plain
 from streamrisk.files.grids.arrow import distinct, take, texts_of
 from streamrisk.files.grids.grid import Block, Grid, tidy
@@ -27,6 +28,7 @@ from streamrisk.model.arrays import BoolArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
+from streamrisk.model.option_symbols import option_terms
 from streamrisk.model.times import DAY
 
 
@@ -54,11 +56,17 @@ class QuoteReader:
             self.labels = Labels(self._blocks(), label, self.plan.symbol, self.plan.wanted_label, grid.name)
         self._rest = self._blocks()
         self._first = [next(self._rest, Block.of([], len(self.plan.header.names)))]
-        time = self.plan.series[0].time
-        columns = () if time is None else ((block.columns[time], block.lines) for block in self._detection_blocks())
-        self.style = "ymd" if self.plan.date_parts else date_style(columns, options, self.grid.place, self._latest_year)
+        self.style = "ymd" if self.plan.date_parts else self._date_style(options)
         self.decimal = find_decimal(self.grid, options, self._price_cells)
         self._pricing = Pricing(self.plan, self.decimal, options.price_scale)
+        self.remarks = [*self.plan.remarks, *self._pricing.remarks]
+
+    def _date_style(self, options: FileOptions) -> Style:
+        time, symbol = self.plan.series[0].time, self.plan.symbol
+        columns = () if time is None else ((block.columns[time], block.lines) for block in self._detection_blocks())
+        # Options with the OCC's symbols are listed in America.
+        is_american = symbol is not None and self.plan.header.fields[symbol].mostly(option_terms)
+        return date_style(columns, options, self.grid.place, self._latest_year, "mdy" if is_american else None)
 
     @property
     def is_unnamed(self) -> bool:
@@ -132,7 +140,9 @@ class QuoteReader:
             times = read_times(stamps, self.style, self._latest_year)
         else:
             times = read_times(block.columns[time], self.style, self._latest_year)
-        if self.plan.clock is not None:
+        if self.plan.clock is not None and self.plan.clock_unit:
+            add_counts(times, read_numbers(block.columns[self.plan.clock], self.decimal)[0], self.plan.clock_unit)
+        elif self.plan.clock is not None:
             add_clocks(times, block.columns[self.plan.clock])
         return times
 

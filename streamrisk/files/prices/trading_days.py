@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from streamrisk.files.prices.bars import Note
+from streamrisk.files.notes import Note
 from streamrisk.model.arrays import BoolArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.history import History
@@ -70,7 +70,8 @@ def different_days(history: History, calendar: Calendar, symbols: Collection[str
         own = np.flatnonzero(priced[:, column])
         is_closure = (np.diff(own) > 1) & (np.diff(closes[own]) <= _LONGEST_CLOSURE)
         count = int((np.diff(own)[is_closure] - 1).sum())
-        if count >= max(_FEWEST_BARS, _SMALLEST_SHARE * len(own)):
+        # A symbol that lacks most bars is sampled less often, which has its own warning.
+        if count >= max(_FEWEST_BARS, _SMALLEST_SHARE * len(own)) and np.median(np.diff(own)) == 1:
             lacking[names[column]] = (count, int(own[:-1][is_closure][-1]) + 1)
     if lacking:
         symbol = max(lacking, key=lambda name: lacking[name][0])

@@ -66,15 +66,14 @@ def setup(folder, positions, prices, instruments=None, **options):
 @pytest.mark.parametrize("layout", LISTS)
 def test_list_gives_its_positions(tmp_path, layout):
     path = write(tmp_path, LISTS[layout], "positions.csv")
-    assert [(row["symbol"], row["quantity"]) for row in inspect(path)["positions"]] == [("ACME", 1200), ("BOLT", -300)]
+    rows = [(row["symbol"], row["quantity"]) for row in inspect(path)["positions"]]
+    assert [row for row in rows if row[0] != "USD"] == [("ACME", 1200), ("BOLT", -300)]
+    assert sum(quantity for symbol, quantity in rows if symbol == "USD") == {"schwab": 5, "fidelity": 26}.get(layout, 0)
 
 
 def test_row_of_an_export_that_is_left_out_draws_a_warning(tmp_path):
-    holdings = read_positions(write(tmp_path, LISTS["fidelity"]), FileOptions())
-    assert [warning.split(", ")[1] for warning in holdings.warnings] == [
-        "line 2: left out (no quantity): X1",
-        "line 5: left out (no quantity): X1",
-    ]
+    holdings = read_positions(write(tmp_path, LISTS["ark"]), FileOptions())
+    assert [warning.split(", ")[1] for warning in holdings.warnings] == ["line 4: left out (no symbol): 03/13/2020"]
 
 
 def test_rows_keep_book_size_and_place(tmp_path):

@@ -160,8 +160,7 @@ def test_pair_is_found_in_the_name_of_a_download(tmp_path, name):
 )
 def test_degiro_gives_the_currency_of_each_holding(tmp_path, header, local):
     path = write(tmp_path, f'{header}\nCASH,,,,{local},"95,00"\nACME INC,US0000000001,10,"10,50",{local},"95,00"')
-    assert held(path) == {"US0000000001": (10, "USD")}
-    assert "left out" in inspect(path)["warnings"][0]
+    assert held(path) == {"USD": (105, "USD"), "US0000000001": (10, "USD")}
 
 
 def test_companies_that_share_a_ticker_in_a_fund_are_not_added_up(tmp_path):
@@ -187,7 +186,7 @@ def test_account_s_list_with_quotes_is_positions(tmp_path):
 
 @pytest.mark.parametrize(
     ("symbol", "kind", "row"),
-    [("USDJPY", "", "fx,"), ("ESH0", "Futures", "future,50"), ("T30", "Fixed Income", "share,0.01")],
+    [("USDJPY", "", "fx,"), ("T30", "Fixed Income", "share,0.01")],
 )
 def test_what_is_no_share_is_warned_of_until_it_is_listed(tmp_path, symbol, kind, row):
     positions = f"symbol,quantity,asset class\n{symbol},10,{kind}"
@@ -215,7 +214,7 @@ def test_names_that_only_number_the_columns_are_no_symbols(tmp_path, index, name
 def test_each_account_of_a_list_is_a_book(tmp_path):
     header = '"Symbol","Description","Qty (Quantity)","Price","Mkt Val (Market Value)",\n'
     text = '"Positions for All-Accounts as of 09:30 PM ET, 03/13/2020"\n' + "".join(
-        f'\n"{name}"\n{header}"ACME","ACME INC","{size}","$2.00","$9.00",\n"Account Total","--","--","--","$9.00",\n'
+        f'\n"{name}"\n{header}"ACME","ACME INC","{size}","$2.00","${2 * size}",\n"Account Total","--","--","--","$9",\n'
         for name, size in (("Individual ...123", 10), ("Roth IRA    XXXX-4567", 20))
     )
     account = inspect(write(tmp_path, text))

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import filterfalse, islice, zip_longest
 
@@ -22,6 +22,8 @@ _MOST_TITLES = 72  # rows
 _SAMPLE = 25  # how many cells of a column are sampled to tell its kind
 _LETTERS = {"t": "time", "o": "open", "h": "high", "l": "low", "c": "close", "v": "volume", "T": "ticker"}
 _DECIMAL = re.compile(r"-?\d+[.,]\d+")
+_PRICE = re.compile(r"\d+[.,]\d+")
+_TICKER = re.compile(r"[A-Z^][A-Z\d.=-]{0,9}|[a-z]{1,5}")
 _NANO_CLOCK = re.compile(r"\d{15}")
 _BLOOMBERG = re.compile(r"[A-Z\d/.]+( [A-Z]{2})? (?i:equity|index|curncy|comdty|govt|corp)")
 _LABELLED = re.compile(r"(?:symbol|ticker|security|instrument)\s*[:=]\s*(\S.*)", re.IGNORECASE)
@@ -65,14 +67,44 @@ class Header:
     @cached_property
     def fields(self) -> list[Field]:
         columns = zip_longest(self.names, *(row.cells for row in self.sample), fillvalue="")
-        return [
+        fields = [
             Field(index, name, PRICE_COLUMNS.role(name), symbol, list(islice(filterfalse(is_gap, cells), _SAMPLE)))
             for index, (symbol, (name, *cells)) in enumerate(zip(self.symbols, columns, strict=False))
         ]
+        tickers = set() if any(self.symbols) else _tickers_like_keywords(fields)
+        return [replace(field, role="") if field.index in tickers else field for field in fields]
 
     def ranked(self, role: str) -> list[Field]:
         """The columns of a role, the preferred one first."""
-        return [self.fields[index] for index in PRICE_COLUMNS.ranked(self.names, role)]
+        return [self.fields[index] for index in PRICE_COLUMNS.ranked(self.names, role) if self.fields[index].role]
+
+
+def _tickers_like_keywords(fields: list[Field]) -> set[int]:
+    """In a wide table, a column of prices is a symbol whatever its name.
+
+    A table is wide if it has only dates and numbers, and most of its other names look like tickers.
+    """
+    date, *columns = fields
+    if not date.mostly(is_written_date) or any(not is_number(field.cells[0]) for field in columns[:50] if field.cells):
+        return set()
+    others = [field.name for field in columns if not field.role and _TICKER.fullmatch(field.name)]
+    keywords = [field for field in columns if field.role]
+    if len(others) < max(2, len(keywords)) or not keywords:
+        return set()
+    # A symbol's own close comes before the indicators that are made from it.
+    if (
+        columns[0].role in (*PRICED, "range")
+        and columns[0].name.isupper() == date.name.isupper()
+        and not columns[0].is_ticker
+    ):
+        return set()
+    is_upper = 2 * sum(map(str.isupper, others)) > len(others)
+    alike = [
+        field
+        for field in keywords
+        if field.name.isalpha() and (field.name.isupper() if is_upper else field.name.islower())
+    ]
+    return {field.index for field in alike if field.mostly(_PRICE.fullmatch) and "volum" not in field.name.lower()}
 
 
 def is_stamp(cell: str) -> bool:

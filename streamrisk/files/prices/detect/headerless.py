@@ -30,21 +30,23 @@ def has_default_names(header: Header) -> bool:
     return len(found) == len(fields) > 1 and numbers[0] <= 1 and numbers == sorted(set(numbers))
 
 
-def guess_names(header: Header, options: FileOptions, place: str) -> list[str]:
-    """Guesses a name for each column. A column that is not needed keeps an empty name."""
+def guess_names(header: Header, options: FileOptions, place: str, clock: int | None) -> list[str]:
+    """Guesses a name for each column, and leaves it empty if it is not needed. `clock` counts from midnight."""
     names: dict[Field, str] = {}
     if not options.price_column and (tables := _side_by_side(header)):
         return _names_side_by_side(header, tables, place)
     numeric = [field for field in header.fields if field.mostly(is_number)]
     if _numbers_rows(header):
         names[header.fields[0]] = ""
-    if time := _time(header, numeric, names):
+    if time := _time(header, numeric, names) if clock is None else header.fields[clock]:
         names[time] = "timestamp"
         names |= dict.fromkeys(_clock(header, time, numeric), "time")
         names |= dict.fromkeys(_symbol(header, time, numeric, names), "symbol")
         free = [field for field in numeric if field not in names]
         if free and not options.price_column:
-            intraday = sum(map(bool, names.values())) > 1 or sum(map(str.isdigit, time.cells[0])) > 8
+            intraday = (
+                clock is not None or sum(map(bool, names.values())) > 1 or sum(map(str.isdigit, time.cells[0])) > 8
+            )
             if not (found := _prices(header, free, time, intraday=intraday)):
                 cure = "Add a header, or give --price-column NUMBER."
                 raise InputError(f"There is no header, and several columns could be prices. {cure}", place)

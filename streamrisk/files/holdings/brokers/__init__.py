@@ -1,0 +1,1 @@
+"""The layouts of brokers that are not one table."""
