@@ -1,5 +1,6 @@
 """Tells from a table's first rows whether it holds prices, positions, instruments or trades."""
 
+import re
 from typing import Literal
 
 from streamrisk.files.cells.numbers import is_gap, is_number
@@ -67,7 +68,8 @@ def _are_trades_or_bars(names: list[str], rows: list[Line]) -> bool:
     held = {_POSITIONS.role(name) for name in names}
     priced = {PRICE_COLUMNS.role(name) for name in names if _POSITIONS.role(name) in ("", "price")}
     stamps, symbols = cells(PRICE_COLUMNS.ranked(names, "time")), cells(_POSITIONS.ranked(names, "symbol")[:1])
-    if {"book", "quantity"} <= held:
+    is_valued = any(re.match("marketvalue|currentvalue|cost|unreali", plain(name)) for name in names)
+    if {"book", "quantity"} <= held or ({"quantity", "value"} <= held and is_valued):
         return False
     has_price = bool(priced & set(PRICED))
     if has_price and priced & {"range", "bid", "adjusted"} and "value" not in held and "weight" not in held:

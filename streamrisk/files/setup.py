@@ -78,7 +78,9 @@ def read_setup(
     history = replace(found.history, symbols=tuple(rates.get(symbol, symbol) for symbol in found.history.symbols))
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
     history = history if as_of is None else _cut(history, as_of, options, calendar)
-    marked = reconciler.reconcile(history, calendar, is_cut=len(history) < len(found.history))
+    marked = reconciler.reconcile(
+        history, calendar, is_cut=len(history) < len(found.history), has_cash_ledger=settings.cash_ledger
+    )
     warnings = [
         *folded(reconciler.notes),
         *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),

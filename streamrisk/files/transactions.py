@@ -18,18 +18,22 @@ RowAction = Literal["buy", "sell", "income", "payment", "event", ""]
 
 _ACTIONS: dict[RowAction, re.Pattern[str]] = {
     "buy": re.compile(
-        r"(b|bot|bto|btc|bc)$|(buy|bought|purchased?|cover|reinvestment|reinvest shares|(wertpapier)?kauf|sparplan"
+        r"(b|bot|bto|btc|bc)$|(buy|bought|purchased?|cover|reinvestment|reinvest shares|savings plan|"
+        r"(wertpapier)?kauf|sparplan"
         r"|achat|compra|(aan)?koop|acquisto|kop|kopt|kjop|kjopt|kob|kobt|kupno|osto|покупка)\b"
     ),
     "sell": re.compile(
-        r"(s|sld|sto|stc|ss)$|(sell|sold|sale|(wertpapier)?verkauf|vente|venta|verkoop|vendita|venda|salj|salt|salg"
+        r"(s|sld|sto|stc|ss|short)$|(sell|sold|sale|(wertpapier)?verkauf|vente|venta|verkoop|vendita|venda|salj|salt|salg"
         r"|solgt|sprzedaz|myynti|продажа)\b"
     ),
     "event": re.compile(
         r".*\b(split|spl|merger|spin ?off|assign\w*|oasgn|exercis\w*|expir\w*|oexp|stock div\w*|name change"
         r"|redemption)\b"
     ),
-    "income": re.compile(r".*\b(c?div|dividend\w*|interest|int|tax|zins\w*|steuer\w*|utdelning|utbytte|coupon)\b"),
+    "income": re.compile(
+        r".*\b(c?div|dividend\w*|interest|int|tax|zins\w*|steuer\w*|utdelning|utbytte|coupon|\w*skatt"
+        r"|withholding|distribution)\b"
+    ),
     "payment": re.compile(
         r".*\b(fees?|deposit|withdrawal|ach|wire|transfer|journal|sweep|einzahlung|auszahlung|insattning|uttag)\b"
     ),
@@ -42,9 +46,8 @@ _OF_AN_ACCOUNT = re.compile(
     r"|proceeds|settle(ment)?date|rundate|activitydate|exec(ution)?(time|id)|filledtime|transaction(type|date|code)"
     r"|transcode|courtage|gebuhr\w*|provision|transactiekosten\w*|replaces"
 )
-_OF_HOLDINGS = re.compile(
-    r"(market|mkt|current|position|mark)val(ue)?\w*|weight\w*|unreali[sz]ed\w*|(cur)?mark(price)?"
-)
+_OF_HOLDINGS = re.compile(r"weight\w*|unreali[sz]ed\w*|(cur)?mark(price)?")
+_MARKET_VALUE = re.compile(r"(market|mkt|current|position|mark)val(ue)?\w*")
 _OPINIONS = re.compile("rating|recommend|analyst|signal|consensus|opinion|empfehlung")
 _TAPE_SIZES = ("size", "volume", "amount")
 
@@ -75,11 +78,13 @@ def action_column(header: Sequence[str], rows: Sequence[Sequence[str]]) -> int |
             continue
         cells = [cell for cell in _cells(rows, index) if not is_number(cell)]
         actions = [action_of(cell) for cell in cells]
-        trades = actions.count("buy") + actions.count("sell")
+        # "Short" alone also describes a holding.
+        trades = actions.count("buy") + actions.count("sell") - sum(plain(cell) == "short" for cell in cells)
         # Under an unknown name, B and S alone may as well be share classes or ratings.
         is_lettered = not role and all(len(cell) == 1 for cell in cells) and set(cells) != {"B", "S"}
         is_known = sum(map(bool, actions)) > (0 if role else len(actions) / 2)
-        if is_known and (trades or role) and not is_lettered and "hold" not in map(plain, cells):
+        is_event = bool(role) and bool(set(actions) - {"", "sell"})
+        if is_known and (trades or is_event) and not is_lettered and not {"hold", "long"} & set(map(plain, cells)):
             scores[index] = (trades, bool(role))
     return max(scores, key=scores.__getitem__, default=None)
 
@@ -102,10 +107,16 @@ def likeness(header: Sequence[str], rows: Sequence[Sequence[str]]) -> Likeness:
         is_plain = all(plain(cell) in ("b", "s", "buy", "sell") for cell in _cells(rows, column) if action_of(cell))
         if prices & {"bid", "range"} and not is_own:
             return Likeness.NONE
-        if not is_plain or not is_timed or (is_own and (not is_tape or is_spread or "orderid" not in names)):
+        if (
+            not is_plain
+            or (stamps and not is_timed)
+            or (is_own and (not is_tape or is_spread or "orderid" not in names))
+        ):
             return Likeness.CERTAIN
         return Likeness.NONE if is_tape else Likeness.CERTAIN if is_spread else Likeness.OR_TICKS
     if is_tape or prices & {"adjusted", "bid", "range"} or not (stamps or has_ids):
+        return Likeness.NONE
+    if any(map(_MARKET_VALUE.fullmatch, names)):
         return Likeness.NONE
     if any(map(_OF_AN_ACCOUNT.fullmatch, names)) or _pays_for_purchases(header, rows, sizes[0]):
         return Likeness.CERTAIN

@@ -21,7 +21,9 @@ _DATES = (
 )
 _RIGHT, _STRIKE = "(?P<right>CALL|PUT|C|P)", r"\$?(?P<strike>\d[\d,]*(?:\.\d+)?|\.\d+)"
 # An option on a future starts with that future, and then has a root of its own: ./ESZ4 EW4X4 241122P5800.
-_ROOT = r"(?:\.(?P<future>/[A-Z\d]+?[FGHJKMNQUVXZ]\d) *|[-+.]|O:|US\.)?(?P<root>[$^]?[A-Z][A-Z\d./]{0,7}?)"
+_ROOT = (
+    r"(?:\.(?P<future>/[A-Z\d]+?[FGHJKMNQUVXZ]\d) *|[-+.]|O:|US\.)?(?P<root>[$^]?[A-Z][A-Z\d./]{0,7}?(?: [A-Z](?= ))?)"
+)
 _SPELLINGS = tuple(
     re.compile(rf"{_ROOT}{day}{terms}(?: EQUITY| INDEX| \(.*\))?")
     for day in _DATES

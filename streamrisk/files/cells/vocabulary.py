@@ -75,6 +75,7 @@ SYMBOL = _words(
 IDENTIFIER = _words(
     "code asxcode stockcode securitycode sccode codigo codice kod security securityid instrumentid asset stock "
     "seriesid series contract product productid produkt produit producto prodotto identifier isin wkn cusip indexname "
+    "instrumentname "
     "sedol permno wertpapier titre valeur titolo activo ativo aandeel walor coin name nom nombre nome naam nazwa"
 )
 CURRENCY = _words(
@@ -129,9 +130,10 @@ PRICE_COLUMNS = Vocabulary(
         ),
         "bid": _words(
             "bestbid bestbidprice bid bidprice pxbid bidpx bidpx00 bids0price bidclose closebid geld geldkurs achat "
-            "compra denaro bied ratebid"
+            "bideod bid1545 compra denaro bied ratebid"
         ),
         "ask": _words(
+            "bestoffer askeod ask1545 "
             "bestask bestaskprice bestofferprice ask askprice pxask askpx askpx00 asks0price askclose closeask offer "
             "offerprice ofr brief briefkurs vente venta lettera venda laat rateask"
         ),
@@ -221,20 +223,31 @@ TRADE_COLUMNS: Mapping[str, Sequence[str]] = {
     "date": _words("tradedate date transactiondate activitydate activitytradedate rundate datum fecha data dato"),
     "book": POSITION_COLUMNS["book"],
     "symbol": (*SYMBOL, *IDENTIFIER),
-    "quantity": ("filledquantity", "filledqty", "filled", "lastqty", *POSITION_COLUMNS["quantity"]),
+    "quantity": (
+        "filledquantity",
+        "filledqty",
+        "filled",
+        "lastqty",
+        "quantitytransacted",
+        *POSITION_COLUMNS["quantity"],
+    ),
     "side": _words("side buysell bs tradetype action direction transactiontype activitytype transcode type typ"),
     "price": _words(
         "fillprice executionprice avgprice averageprice tradeprice tprice price lastpx priceshare shareprice kurs "
-        "tkurs koers cours precio prezzo"
+        "pricepershare priceattransaction tkurs koers cours precio prezzo"
     ),
     "status": ("status",),
-    "value": _words("principalamount proceeds amount netamount netcash total"),
     "currency": CURRENCY,
     "multiplier": POSITION_COLUMNS["multiplier"],
     "class": POSITION_COLUMNS["class"],
     "detail": POSITION_COLUMNS["detail"],
     "expiry": DETAIL_COLUMNS["expiry"],
 }
+
+# What a trade cost or brought. "Amount" is also a name for the quantity, so these are looked up apart from the others.
+TRADE_AMOUNTS = _words(
+    "principalamount proceeds trademoney value marketvalue amount totalamount netamount netcash total"
+)
 
 INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {
     "symbol": (*SYMBOL, *IDENTIFIER),

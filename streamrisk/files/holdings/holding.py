@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
-from streamrisk.files.cells.numbers import is_gap, is_number, price_in_32nds
+from streamrisk.files.cells.numbers import is_gap, is_number, parse_number, price_in_32nds
 from streamrisk.files.cells.vocabulary import CURRENCY, CURRENCY_CODES, DETAIL_COLUMNS, Vocabulary, plain
 from streamrisk.files.holdings.classes import AssetClass, class_of, is_named_for_cash
 from streamrisk.files.holdings.instruments import currency_code
 from streamrisk.files.table import Table, TableRow
 from streamrisk.model.errors import InputError
+from streamrisk.model.instruments import major_unit
 from streamrisk.model.option_symbols import OptionTerms, option_terms
 from streamrisk.risk.instruments.currencies import CURRENCY_PAIR
 
@@ -21,6 +22,9 @@ _MONEY_FUND = re.compile(r"[A-Z]{3}XX|.*\*\*")
 _RIGHTS: dict[str, Any] = {"c": "call", "call": "call", "p": "put", "put": "put"}
 _SIGNS = {"€": "EUR", "£": "GBP", "$": "USD"}
 _DOLLARS = ("USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "TWD", "CLP", "COP", "ARS", "BRL")
+_MONEY = re.compile(rf"[€£]|\b(?:{'|'.join(CURRENCY_CODES)})\b")
+_PENCE = re.compile(r"(?i:.*\bpence\b.*)|.*\(p\).*")
+_BOND_NAME = re.compile(r"\d ?%|\b(treas\w*|bills?|cd)\b", re.IGNORECASE)
 _FACE = re.compile("par|face|nominal|principal")
 
 
@@ -50,9 +54,10 @@ class FileHolding:
     @property
     def value_currency(self) -> str:
         """Empty if `value` is in the file's own base currency, which it does not name."""
-        named = re.search(rf"\b({'|'.join(CURRENCY_CODES)})\b", self.row.table.header("value"))
-        stated = named[1] if named else currency_code(self.row.text("report_currency"))
-        return stated or (self.currency if self.rate == 1 else "")
+        named = _MONEY.search(self.row.table.header("value") + self.row.text("value"))
+        stated = _SIGNS.get(named[0], named[0]) if named else currency_code(self.row.text("report_currency"))
+        currency, unit = major_unit(self.currency)
+        return stated or (self.currency if self.rate == 1 else currency if self.rate == unit else "")
 
 
 def find_details(table: Table) -> None:
@@ -86,12 +91,14 @@ def describe(row: TableRow, heading: AssetClass, base: str) -> FileHolding:
         currency_code(row.text("currency")),
         row.figure("quantity"),
         _price(row),
-        row.figure("value"),
+        market_value(row),
         row.number("multiplier") or None,
     )
     if _is_cash(holding, heading):
         return _as_cash(holding, base)
     holding.kind = "" if kind == "cash" else holding.kind
+    if holding.currency in ("", "GBP") and (_PENCE.fullmatch(row.table.header("price")) or _in_pence(row)):
+        holding.currency, holding.currency_is_guessed = "GBp", True
     if not holding.currency and (sign := re.search(r"(?<![A-Z])[$€£]", row.text("price") + row.table.header("price"))):
         holding.currency = "" if sign[0] == "$" and base in _DOLLARS else _SIGNS[sign[0]]
         holding.currency_is_guessed = True
@@ -100,6 +107,11 @@ def describe(row: TableRow, heading: AssetClass, base: str) -> FileHolding:
     if holding.kind in ("future", "bond"):
         holding.price = price_in_32nds(row.text("price")) or holding.price
     return holding
+
+
+def market_value(row: TableRow) -> float | None:
+    value = row.figure("value")
+    return value and value * (1000 if re.search(r"\(.?'?000s?\)|thousands", row.table.header("value")) else 1)
 
 
 def has_face_quantity(holding: FileHolding) -> bool:
@@ -112,7 +124,12 @@ def is_nameless(symbol: str) -> bool:
 
 def _price(row: TableRow) -> float | None:
     price, bid, ask = (row.figure(key) for key in ("price", "bid", "ask"))
-    return (abs(bid) + abs(ask)) / 2 if price is None and bid is not None and ask else price
+    return _in_pence(row) or (abs(bid) + abs(ask)) / 2 if price is None and bid is not None and ask else price
+
+
+def _in_pence(row: TableRow) -> float | None:
+    cell = row.text("price")
+    return parse_number(cell[:-1], row.table.decimal) if cell.endswith("p") and is_number(cell[:-1]) else None
 
 
 def _is_cash(holding: FileHolding, heading: AssetClass) -> bool:
@@ -126,11 +143,14 @@ def _is_cash(holding: FileHolding, heading: AssetClass) -> bool:
     # CASH is also a ticker, and so a name counts only for a row that has no other price than 1.
     is_unpriced = price == 1 or holding.quantity is None or is_number(names[1])
     if holding.kind == "cash":
-        is_currency = is_code and (symbol in CURRENCY_CODES or price is None)
-        return holding.value is not None or is_currency or price == 1 or any(map(is_named_for_cash, names))
+        # A fund of bills, such as SGOV, may be classed as cash, but has a price of its own. A fund quotes cash at 100.
+        is_at_par = price in (None, 1, 100) or is_nameless(symbol) or "weight" in row.table.columns
+        is_currency = symbol in CURRENCY_CODES or (is_code and price is None and plain(row.text("class")) != "currency")
+        return (holding.value is not None and is_at_par) or is_currency or price == 1 or is_named_for_cash(symbol)
     if heading == "cash" and (is_unpriced or (price is None and symbol in CURRENCY_CODES)):
         return holding.value is not None or holding.quantity is not None
     is_named = any(map(is_named_for_cash, names)) or bool(_MONEY_FUND.fullmatch(symbol))
+    is_named |= is_nameless(symbol) and price == 1
     has_details = "price" in row.table.columns
     return is_named and is_unpriced and has_details and (holding.value is not None or price == 1)
 
@@ -193,6 +213,8 @@ def _describe_other_contract(holding: FileHolding) -> None:
         holding.kind = "future"
     elif not holding.kind and expiry and coupon is not None:
         holding.kind = "bond"
+    elif not holding.kind and not holding.symbol.isalpha() and _BOND_NAME.search(row.text("description")):
+        holding.kind = "bond" if is_nameless(holding.symbol) or len(holding.symbol) in (9, 12) else ""
     if expiry and holding.kind in ("future", "bond"):
         holding.terms["expiry"] = expiry
     if holding.kind == "bond" and coupon is not None and 0 <= coupon < 100:

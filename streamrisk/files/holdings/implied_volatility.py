@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from streamrisk.files.holdings.positions_file import FilePrice
 from streamrisk.files.notes import Note
 from streamrisk.model.calendar import Calendar
+from streamrisk.model.errors import InputError
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Instrument
 from streamrisk.risk.instruments.implied import solve_implied
@@ -47,6 +48,12 @@ def imply_volatilities(
             continue
         price = max(prices[row.symbol].price, _LEAST_PRICE)
         volatility, miss = _solve(row, listed.get(row.underlying), spot, price, close, calendar)
+        if abs(miss) > price / 2 and not 0.2 < spot / (row.strike or spot) < 5:
+            message = (
+                f'"{row.symbol}" at {price:g} cannot be an option on {row.underlying} at {spot:g}. Name its underlying '
+                "in the instruments file, and add that one's prices to the history."
+            )
+            raise InputError(message, row.place)
         listed[row.symbol] = replace(row, volatility=volatility)
         solved.append(row)
         if abs(miss) > _NEGLIGIBLE_MISS * max(price, 1):

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from streamrisk.files.cells.numbers import is_number, parse_number
 from streamrisk.files.cells.vocabulary import plain
 from streamrisk.files.holdings.holding import FileHolding, has_face_quantity
+from streamrisk.model.instruments import major_unit
 from streamrisk.model.symbols import looks_like_contract
 
 # The leading digits of the sizes that exchanges give their contracts, such as 62,500 pounds and 42,000 gallons.
@@ -14,6 +15,9 @@ _SIZES = (1, 1.12, 1.25, 1.5, 2, 2.5, 3, 3.75, 4, 4.2, 5, 6.25, 10)
 # A broker may show the last trade and value at the bid or the mid. A bond's value may include accrued interest.
 _STALE_PRICE, _ACCRUED_POINTS = 0.03, 10
 _LISTED_OPTION = 100.0
+# A share whose value is this many times too large is less likely to be a contract than a slip or another currency.
+_LEAST_UNNAMED_SIZE = 20
+_CURE = "Check the row, or give its multiplier and currency in the instruments file."
 
 
 def contract_size(ratio: float, tolerance: float) -> float | None:
@@ -34,11 +38,22 @@ def match_value(holding: FileHolding, base: str) -> str:
         holding.multiplier = 0.01
     if not holding.kind and (holding.multiplier or 1) > 1 and looks_like_contract(holding.symbol):
         holding.kind = "future" if re.search(r"[FGHJKMNQUVXZ]\d+$|=F$", holding.symbol) else ""
-    quantity, value = holding.quantity, holding.value
-    if holding.option and quantity and value and holding.multiplier and holding.rate == 1:
-        # The broker's value stands, whichever price it was made from.
-        holding.price = abs(value / quantity / holding.multiplier)
-    return fault
+    elif holding.kind == "future" and holding.multiplier == 1 and not holding.row.text("multiplier"):
+        # A fund that holds futures may be listed under that class.
+        holding.kind = "future" if looks_like_contract(holding.symbol) else "share"
+    quantity, price, value = holding.quantity, holding.price, holding.value
+    if not (holding.option and quantity and value and holding.multiplier and holding.rate == 1):
+        return fault
+    # The broker's value stands. An option's last trade is often far from the quote that it was valued at.
+    holding.price = mark = abs(value / quantity / holding.multiplier)
+    if not fault.endswith(_CURE) or price is None:
+        return fault
+    is_near = abs(mark - price) <= max(0.1, 0.1 * price)
+    return (
+        ""
+        if is_near
+        else f"{holding.symbol} is taken at {mark:.6g}, as its value says, and not at its price of {price:g}."
+    )
 
 
 def own_value(holding: FileHolding) -> float | None:
@@ -75,10 +90,10 @@ def _match(holding: FileHolding, base: str) -> str:
         holding.rate = abs(values[0] / quantity / price / size)
         return ""
     # An unknown size is asked for, unless the value leaves no doubt about its order.
-    if holding.kind == "bond" and 0.005 < abs(values[0] / quantity / price) < 0.02:
-        holding.multiplier = size
+    if (holding.kind == "bond" or not holding.symbol.isalpha()) and 0.005 < abs(values[0] / quantity / price) < 0.02:
+        size = holding.multiplier = holding.multiplier or (size if holding.option else 0.01)
     product = f"{quantity:,.10g} × {price:,.10g}" + (f" × {size:g}" if size != 1 else "")
-    return f"{holding.symbol} is {product}, which is not the file's value of {values[0]:,.2f}"
+    return f"{holding.symbol} is {product}, which is not the file's value of {values[0]:,.2f}. {_CURE}"
 
 
 def _settle(holding: FileHolding, value: float) -> str:
@@ -90,9 +105,16 @@ def _settle(holding: FileHolding, value: float) -> str:
     is_signed = holding.row.text("side") or holding.kind == "future"
     if value < 0 < holding.quantity and holding.price > 0 and not is_signed:
         holding.quantity = -holding.quantity
-        return f"{holding.symbol} has a positive quantity but a negative value, and is taken as short"
-    if holding.kind == "share" and holding.multiplier not in (1, 0.01) and not holding.row.text("multiplier"):
-        return f"{holding.symbol} is a share, but the file's value makes its multiplier {holding.multiplier:g}"
+        return f"{holding.symbol} has a positive quantity but a negative value, and is taken as short."
+    is_in_hundredths = holding.multiplier == 0.01 and holding.kind != "bond"
+    if not holding.currency and (currency := holding.value_currency) and holding.rate == 1:
+        # The price is in the value's currency, or in its pence.
+        holding.currency = "GBp" if is_in_hundredths and currency == "GBP" and holding.symbol.isalpha() else currency
+        holding.currency_is_guessed = True
+    if is_in_hundredths and major_unit(holding.currency)[1] != 1:
+        holding.multiplier, holding.rate = 1.0, holding.rate / 100
+    if not holding.kind and (holding.multiplier or 1) > 1 and _is_plain(holding):
+        return f"the value of {holding.symbol} makes its multiplier {holding.multiplier:g}. Check that."
     return ""
 
 
@@ -112,24 +134,30 @@ def _rates(holding: FileHolding) -> list[float]:
 
 def _multiplier(holding: FileHolding, ratio: float, tolerance: float, base: str) -> float | None:
     """The multiplier that explains the value's ratio to quantity × price. `tolerance` covers the file's rounding."""
-    stated, kind = holding.multiplier, holding.kind
+    stated, kind, price = holding.multiplier, holding.kind, abs(holding.price or 0.0)
+    exact = contract_size(ratio, min(tolerance, 0.01) + 1e-4)
     if kind == "future":
-        return contract_size(ratio, min(tolerance, 0.01) + 1e-4) if stated is None else None
-    usual = [_LISTED_OPTION, 10.0, 1000.0, 1.0] if holding.option and _is_us_listed(holding) else [1.0, 0.01]
+        return None if stated else exact
+    is_listed = bool(holding.option) and _is_us_listed(holding)
     # A bond is quoted in per cent of its face, whatever its multiplier says, and may be counted in thousands.
-    for size in [stated, stated / 100] if stated else [*usual, 10.0] if kind == "bond" else usual:
-        is_in_percent = kind == "bond" or (not kind and size == 0.01)
-        accrued = _ACCRUED_POINTS / max(abs(holding.price or 0.0), 20.0) if is_in_percent else 0.0
+    usual = [stated] if stated else [_LISTED_OPTION] if is_listed else [1.0]
+    usual += [] if holding.option else [usual[0] / 100, *[10.0] * (kind == "bond")]
+    for size in usual:
+        accrued = _ACCRUED_POINTS / max(price, 20.0) if kind == "bond" or (not kind and size == 0.01) else 0.0
         if -tolerance - _STALE_PRICE <= ratio / size - 1 <= tolerance + max(_STALE_PRICE, accrued):
             return size
-    if stated or usual[0] == _LISTED_OPTION or (kind != "option" and _may_be_converted(holding, base)):
+    if stated or not exact or kind == "share":
         return None
-    size_found = contract_size(ratio, min(tolerance, 0.01) + 1e-4)
-    return (
-        size_found
-        if size_found and (size_found >= 5 or kind == "option" or looks_like_contract(holding.symbol))
-        else None
-    )
+    if kind == "option":
+        # A last trade at 0.10 and a bid of 0.01 make no multiplier of 10.
+        return exact if not is_listed or (price >= 1 and exact in (10, 1000)) else None
+    is_likely = exact >= _LEAST_UNNAMED_SIZE or not _is_plain(holding)
+    return exact if is_likely and not _may_be_converted(holding, base) else None
+
+
+def _is_plain(holding: FileHolding) -> bool:
+    """Whether nothing but its value says that it is a contract."""
+    return not looks_like_contract(holding.symbol) and not holding.row.text("multiplier")
 
 
 def _is_us_listed(holding: FileHolding) -> bool:

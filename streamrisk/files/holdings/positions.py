@@ -1,8 +1,10 @@
 """Reads positions from streamrisk's own format, a fund's holdings file, a broker's export or a list of transactions."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from datetime import date
 from typing import Any
 
 from msgspec.structs import replace
@@ -17,7 +19,7 @@ from streamrisk.files.holdings.listings import instrument_of, separate_listings
 from streamrisk.files.holdings.market_value import match_value
 from streamrisk.files.holdings.positions_file import FilePrice, PositionsFile
 from streamrisk.files.holdings.rows import SIZES, PositionRows
-from streamrisk.files.holdings.totals import file_totals
+from streamrisk.files.holdings.totals import file_totals, unread_values
 from streamrisk.files.holdings.trades import book_of, netted, trade_table
 from streamrisk.files.notes import Note
 from streamrisk.files.table import Table, TableRow, find_table, table_grids
@@ -99,6 +101,7 @@ def _holdings(file: PositionsFile, tables: list[Table], base: str) -> list[FileH
     for table in tables:
         table.refuse_garbled()
         find_details(table)
+        file.losses += unread_values(table, table.titles)
         _find_side(table)
         rows = PositionRows(table, file.tally, base, is_export=file.is_export)
         found = [_signed(holding, has_books=rows.has_books) for holding in rows.holdings()]
@@ -115,8 +118,8 @@ def _holdings(file: PositionsFile, tables: list[Table], base: str) -> list[FileH
     holdings = _of_the_last_date(file, holdings)
     for holding in holdings:
         if fault := match_value(holding, base):
-            cure = "Check the row, or give its multiplier and currency in the instruments file."
-            file.remarks.append(Note(f"{holding.row.place}: {fault}. {cure}", holding.symbol, "unreconciled"))
+            kind = " ".join(re.findall("[a-z]{4,}", fault.replace(holding.symbol, "")))
+            file.remarks.append(Note(f"{holding.row.place}: {fault}", holding.symbol, kind))
     file.totals, remarks = file_totals(holdings, left_out, totals if len(tables) == 1 else [], base)
     file.remarks += remarks
     return holdings
@@ -149,6 +152,8 @@ def _later_table(file: PositionsFile, table: Table, rest: list[TableRow]) -> lis
             f'a table with no "{table.header("symbol")}" or no quantity starts here. It and all below are left out.'
         )
         file.losses.append(Note(f"{rest[0].place}: {message}"))
+    else:
+        file.losses += unread_values(table, lines)
     file.tally.add([Skipped.of_rows("another table", lines)])
     return []
 
@@ -160,7 +165,7 @@ def _find_side(table: Table) -> None:
         words = {plain(cell) for cells in sized for cell in cells[index : index + 1]}
         if words - {""} == {"long", "short"} and index != table.columns.get("book"):
             table.columns.setdefault("side", index)
-    if "value" not in table.columns and (index_found := action_column(table.headers, sized)) is not None:
+    if (index_found := action_column(table.headers, sized)) is not None:
         table.columns.setdefault("side", index_found)
 
 
@@ -191,13 +196,16 @@ def _of_the_last_date(file: PositionsFile, holdings: list[FileHolding]) -> list[
     if len({(_key(each), each.row.text("as_of")) for each in dated}) == len(set(map(_key, dated))):
         return holdings
     days = {id(each): day for each in dated if (day := each.row.date("as_of"))}
-    last = max(days.values())
-    earlier = [each.row for each in holdings if days.get(id(each), last) < last]
+    last: dict[str, date] = {}
+    for each in sorted((each for each in dated if id(each) in days), key=lambda each: days[id(each)]):
+        last[each.row.text("book")] = days[id(each)]
+    old = {id(each) for each in dated if id(each) in days and days[id(each)] < last[each.row.text("book")]}
+    earlier = [each.row for each in holdings if id(each) in old]
     file.tally.add([Skipped.of_rows("an earlier date", [Line(row.line, row.cells) for row in earlier])])
     file.remarks.append(
-        Note(f"{file.table.name}: it gives the holdings of several days. Only those of {last} are read.")
+        Note(f"{file.table.name}: it gives the holdings of several days. Only each book's last day is read.")
     )
-    return [each for each in holdings if days.get(id(each), last) == last]
+    return [each for each in holdings if id(each) not in old]
 
 
 def _completed(file: PositionsFile, holdings: list[FileHolding]) -> PositionsFile:

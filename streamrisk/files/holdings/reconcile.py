@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from streamrisk.files.cells.vocabulary import CURRENCY_CODES
+from streamrisk.files.holdings.delivery import strikes_due
 from streamrisk.files.holdings.implied_volatility import imply_volatilities
 from streamrisk.files.holdings.positions_file import PositionsFile
 from streamrisk.files.holdings.price_checks import compare_prices
@@ -53,7 +54,7 @@ class Reconciler:
         names |= {each.underlying for each in self._implied if each.underlying}
         return names | {name for each in self.instruments for name in (each.symbol, *_references(each))}
 
-    def reconcile(self, history: History, calendar: Calendar, *, is_cut: bool = False) -> History:
+    def reconcile(self, history: History, calendar: Calendar, *, is_cut: bool, has_cash_ledger: bool) -> History:
         """Returns the history, with the prices that only the positions file has. `is_cut`: it was cut at a date."""
         known = set(history.symbols)
         spellings = self._holdings.capitals(known) if self._holdings else {}
@@ -77,6 +78,17 @@ class Reconciler:
         self._warn_of_shares(listed, known)
         self.notes += compare_prices(self._prices, listed, history, self._currency, is_cut=is_cut)
         self.notes += imply_volatilities(listed, self._prices, history, calendar) if len(history) else ()
+        described = {
+            each.symbol: listed[each.symbol] for each in self._implied if each.underlying and each.symbol in listed
+        }
+        due = () if has_cash_ledger else strikes_due(self.positions, described, history, calendar, self._currency)
+        for payment, cash in list(due):
+            self.positions += (payment,)
+            listed.setdefault(cash.symbol, cash)
+            message = (
+                f"this option expires in the money. It is taken as exercised, for {payment.quantity:,.2f} of cash."
+            )
+            self._note(payment.place, message, "")
         self.instruments = tuple(listed.values())
         # A model that the instruments file has chosen is marked to the file's price, unless the row gives a volatility.
         marked = sorted(

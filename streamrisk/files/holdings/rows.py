@@ -86,6 +86,8 @@ class PositionRows:
         if holding.kind == "cash" and holding.quantity is not None and not row.cells[0].startswith("#"):
             return ""
         figures = any(map(is_number, row.cells))
+        if self._is_export and not figures and len(set(map(_HEADERS.role, row.cells)) - {""}) > 1:
+            return "heading"
         if not self._is_sized(row) and (nameless or _is_prose(symbol)) and not (figures and self._is_export):
             # Among the positions, "gold bars" with no quantity is more likely a mistake than a note.
             if nameless or symbol.startswith("#") or row.line > self._last_sized:

@@ -1,13 +1,19 @@
 """Sets a positions file's own total beside the value of what has been read from it."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
-from streamrisk.files.holdings.holding import FileHolding
+from streamrisk.files.cells.numbers import is_number
+from streamrisk.files.cells.vocabulary import POSITION_COLUMNS, Vocabulary, plain
+from streamrisk.files.grids.grid import Line
+from streamrisk.files.holdings.holding import FileHolding, market_value
 from streamrisk.files.holdings.market_value import own_value
 from streamrisk.files.holdings.positions_file import FileTotal
 from streamrisk.files.notes import Note
-from streamrisk.files.table import TableRow
+from streamrisk.files.table import Table, TableRow
+
+_HEADERS = Vocabulary(POSITION_COLUMNS)
 
 
 def file_totals(
@@ -28,9 +34,9 @@ def file_totals(
         theirs[currency] += (value or 0.0) if holding.value is None else holding.value
     for row in left_out:
         currency = row.text("currency") if row.text("currency") in theirs else next(iter(theirs))
-        theirs[currency] += row.figure("value") or 0.0
+        theirs[currency] += market_value(row) or 0.0
     notes = []
-    stated = [(row, value) for row in total_rows if (value := row.figure("value")) is not None]
+    stated = [(row, value) for row in total_rows if (value := market_value(row)) is not None]
     if len(stated) == len(theirs) == 1 and all(each.row.line < stated[0][0].line for each in holdings):
         ((row, total),), ((currency, summed),) = stated, theirs.items()
         theirs[currency] = total
@@ -38,3 +44,13 @@ def file_totals(
             message = f"the file's total is {total:,.2f}, but its rows come to {summed:,.2f}. Is the export filtered?"
             notes.append(Note(f"{row.place}: {message}"))
     return [FileTotal(currency, total, ours[currency]) for currency, total in theirs.items()], notes
+
+
+def unread_values(table: Table, lines: Sequence[Line]) -> Iterator[Note]:
+    """Warns of each table among these skipped lines that has market values, and does not list transactions."""
+    for header, below in pairwise(lines):
+        columns = _HEADERS.ranked(header.cells, "value") if not any(map(is_number, header.cells)) else []
+        is_dated = any("date" in plain(cell) for cell in header.cells)
+        if columns and not is_dated and any(map(is_number, below.cells[columns[0] :][:1])):
+            message = f"a table with values but no symbols is left out: {', '.join(filter(None, below.cells))[:120]}."
+            yield Note(f"{table.grid.place(header.number)}: {message}", kind="table left out")

@@ -13,8 +13,8 @@ from msgspec import structs
 
 from streamrisk.files.cells.conventions import date_style
 from streamrisk.files.cells.dates import is_clock, read_times, to_date
-from streamrisk.files.cells.numbers import is_gap, is_number
-from streamrisk.files.cells.vocabulary import TRADE_COLUMNS, plain
+from streamrisk.files.cells.numbers import is_gap, is_number, parse_number
+from streamrisk.files.cells.vocabulary import TRADE_AMOUNTS, TRADE_COLUMNS, Vocabulary, plain
 from streamrisk.files.grids.arrow import from_texts
 from streamrisk.files.grids.grid import Grid, Line
 from streamrisk.files.grids.skips import Skipped, Tally
@@ -87,7 +87,7 @@ def trade_table(grids: list[Grid], options: FileOptions) -> Table:
     if is_own or not any(
         re.match(r"[-(]?\$?\d", cell) for name in table.unknown for cell in table.cells(table.headers.index(name))[:1]
     ):
-        table.unknown = [name for name in table.unknown if plain(name) not in TRADE_COLUMNS["value"]]
+        table.unknown = [name for name in table.unknown if plain(name) not in TRADE_AMOUNTS]
         table.refuse_misspelt({key: TRADE_COLUMNS[key] for key in ("book", "side", "price", "replaces", "timestamp")})
     for row in table.rows:
         if is_header(row.cells):
@@ -100,6 +100,9 @@ def trade_table(grids: list[Grid], options: FileOptions) -> Table:
     if not table.columns.keys() & {"date", "timestamp"}:
         index = date_column(table.headers, [row.cells for row in table.rows[:100]])
         table.columns |= {} if index is None else {"timestamp": index}
+    amounts = Vocabulary({"value": TRADE_AMOUNTS}).ranked(table.headers, "value")
+    for index in (index for index in amounts if index != table.columns["quantity"]):
+        table.columns.setdefault("value", index)
     find_details(table)
     return table
 
@@ -190,11 +193,24 @@ def _traded(table: Table, tally: Tally, base: str) -> Iterator[FileHolding]:
             holding.symbol, holding.price = row.text("symbol"), row.figure("price")
             holding.kind = "cash" if holding.symbol == holding.currency else ""
         holding.quantity = -abs(quantity) if action == "sell" else quantity
-        # The amount can show a multiplier, but it includes fees, and its sign is that of the cash.
-        price, holding.value = holding.price, holding.value and math.copysign(holding.value, holding.quantity)
-        match_value(holding, base)
-        holding.price = price
+        if is_nameless(holding.symbol):
+            raise InputError("The symbol is missing. Add it, or remove the row.", row.place)
+        _reconcile(holding, base)
         yield holding
+
+
+def _reconcile(trade: FileHolding, base: str) -> None:
+    """The amount can show a multiplier, but it includes fees, and its sign is that of the cash."""
+    quantity, price, amount = trade.quantity or 0.0, trade.price, abs(trade.value or 0.0)
+    # tastytrade's price is the cash for one contract: it has a sign, it is multiplied out, and it is 0 for a future.
+    if not price and (stated := re.search(r"@ ?(\d[\d.]*\d)$", trade.row.text("description"))):
+        price = parse_number(stated[1], ".")
+    elif price and price < 0 and (trade.value or 0.0) < 0 < quantity:
+        price = -price
+    trade.price, trade.value = price, math.copysign(amount, quantity) or None
+    match_value(trade, base)
+    is_multiplied = bool(price and amount) and math.isclose(abs(quantity * (price or 0.0)), amount, rel_tol=0.03)
+    trade.price = price / trade.multiplier if price and is_multiplied and trade.option and trade.multiplier else price
 
 
 def _why_no_trade(row: TableRow) -> str:
@@ -211,6 +227,9 @@ def _why_no_trade(row: TableRow) -> str:
         return "not a trade" if is_gap(row.text("quantity")) and "invest" in side.lower() else ""
     if plain(side) in ("", "trade"):
         return "" if has_size or not is_nameless(row.text("symbol")) else "not a trade"
+    # E*TRADE lists a reinvestment as a dividend that costs money.
+    if "div" in plain(side) and has_size and row.figure("price") and (row.figure("value") or 0) < 0:
+        return ""
     if action == "income" or (action != "event" and not has_size):
         return "not a trade"
     raise _not_nettable(f'the side "{side}" is neither a purchase nor a sale', row)

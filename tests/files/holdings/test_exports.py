@@ -49,8 +49,8 @@ def test_a_portfolio_reads_back_to_its_value_in_each_layout(tmp_path, writer):
         held = [each for each in whole if each.kind in kinds and (has_foreign_cash or each.currency == "USD")]
         setup = read(tmp_path, writer(held), history_of(whole))
         assert value_of(setup) == pytest.approx(sum(each.value for each in held), abs=0.02), seed
-        futures = [(row.multiplier, row.symbol[-5:]) for row in setup.instruments if row.type == "future"]
-        assert [size for size, _ in futures] == [each.size for each in held if each.kind == "future"]
+        futures = [row.multiplier for row in setup.instruments if row.type == "future"]
+        assert futures == [each.size for each in held if each.kind == "future"]
         assert [warning for warning in setup.warnings if "is implied from this file's price" not in warning] == []
         for total in inspect(str(tmp_path / "export.csv"))["totals"]:
             assert total["ours"] == pytest.approx(total["file"], abs=0.05)
@@ -161,8 +161,14 @@ def test_bond_without_a_history_needs_only_its_yield(tmp_path):
     [
         ("ABC,100,50,3700,Equity", 100, "ABC is 100 × 50, which is not the file's value of 3,700.00"),
         ("ABC,100,50,-5000,Equity", -100, "is taken as short"),
-        ("ABC,100,50,50000,Equity", 100, "makes its multiplier 10"),
-        ("ABC250620C55,1,2.00,120,Option", 1, "is 1 × 2 × 100, which is not"),
+        ("ABC,100,50,50000,", 100, "ABC is 100 × 50, which is not"),
+        ("ES,2,5000,500000,", 2, "makes its multiplier 50"),
+        ("ABC250620C55,1,2.00,120,Option", 1, "is taken at 1.2, as its value says, and not at its price of 2"),
+        (
+            "ABC,1,5,5,\nDate,Action,Symbol,Quantity\n2025-03-17,Buy,ABC,1\nFund Name,Total Value\nPlan,70",
+            1,
+            "Plan, 70",
+        ),
         (",5,10,50,Equity\nABC,1,1.5,1.5,", 1, "left out (no symbol)"),
         ("ABC,1,50,50,\nTotal,,,80,", 1, "the file's total is 80.00, but its rows come to 50.00"),
     ],
@@ -275,3 +281,42 @@ def test_xml_is_under_the_limit_on_inflation(tmp_path):
     packed = gzip.compress(b'<FlexQueryResponse a="1">' + b" " * 40_000_000, 1)
     with pytest.raises(InputError, match="inflates to more than"):
         inspect(write(tmp_path, packed, "flex.xml.gz"), max_inflation=20)
+
+
+@pytest.mark.parametrize("has_ledger", [False, True])
+@pytest.mark.parametrize("option", ["ABC250331C45", "ABC250331P55"])
+def test_option_in_the_money_on_its_last_day_is_worth_its_payoff(tmp_path, option, has_ledger):
+    setup = read(tmp_path, f"{EXPORT}{option},10,5,5000,\nABC,100,50,5000,", {"ABC": 50}, cash_ledger=has_ledger)
+    assert value_of(setup) == pytest.approx(10_000)
+
+
+def test_last_trade_far_from_the_bid_makes_no_multiplier(tmp_path):
+    assert rows_of(tmp_path, EXPORT + "-ABC250718C250,-10,0.10,-10,", "multiplier") == [("-ABC250718C250", -10, 100)]
+
+
+def test_option_on_a_future_is_not_bound_to_the_share_with_that_ticker(tmp_path):
+    with pytest.raises(InputError, match="cannot be an option on ES at 64"):
+        read(tmp_path, EXPORT + "ES 18JUL25 6200 C,1,40.25,2012.5,Options On Futures", {"ES": 64})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Symbol,Quantity,Price,Currency,Market Value\nVOD,1000,73,GBX,730",
+        "Symbol,Quantity,Price,Currency,Market Value\nVOD,1000,73,GBP,730",
+        "Symbol,Qty,Price,Market Value\nVOD,1000,73.00p,£730.00",
+        "Code,Units held,Price (pence),Value (£)\nVOD,1000,73.00,730.00",
+        "Code,Units held,Price,Value (GBP)\nVOD,1000,73.00,730.00",
+    ],
+)
+def test_price_in_pence_is_divided_by_100_once(tmp_path, text):
+    setup = read(tmp_path, text, {"VOD": 73, "GBPUSD": 1.35})
+    assert (value_of(setup), setup.warnings) == (pytest.approx(730 * 1.35), ())
+
+
+def test_fund_is_a_share_whatever_class_it_is_listed_under(tmp_path):
+    prices = {"SGOV": 100.5, "DBMF": 25, "TLT": 86, "FXE": 105}
+    classes = dict(zip(prices, ("Cash", "Futures", "Bond", "Currency"), strict=True))
+    setup = read(tmp_path, EXPORT + "\n".join(f"{s},10,{p},{10 * p},{classes[s]}" for s, p in prices.items()), prices)
+    (book,) = assess(setup).books()
+    assert (book.value, book.gross, setup.warnings) == (pytest.approx(3165), pytest.approx(3165), ())

@@ -22,7 +22,7 @@ NAMES = {
     "side": ("Action", "Side", "Type", "trade_type", "Trans Code", "What"),
     "quantity": ("Quantity", "Qty", "No. of shares", "Aantal"),
     "price": ("Price", "Price / share", "Koers", "T. Price"),
-    "amount": ("Amount", "Total", "Net Amount"),
+    "amount": ("Amount", "Total", "Net Amount", "Value"),
 }
 
 
@@ -71,6 +71,8 @@ LISTS = {
     '24-03-2025,15:50,ABC,US1,-4,"51,00",USD,"204,00",USD,"188,89"',
     "Zerodha": "symbol,trade_date,series,trade_type,quantity,price,trade_id,order_id,order_execution_time\n"
     "ABC,2025-03-17,EQ,buy,10,50,1,11,2025-03-17T10:00:20\nABC,2025-03-17,EQ,sell,4,51,2,12,2025-03-17T14:00:20",
+    "with market values": "Trade Date,Activity,Symbol,Quantity,Price,Market Value\n"
+    "2025-03-17,Buy,ABC,10,50,500\n2025-03-18,Sell,ABC,4,51,204",
     "orders": "Symbol,Side,Status,Filled,Total Qty,Price,Avg Price,Filled Time\n"
     "ABC,Sell,Filled,4,4,@51,51,03/24/2025 10:01:13 EDT\nXYZ,Buy,Cancelled,0,50,@20,,\n"
     "ABC,Buy,Filled,10,10,@50,50,03/17/2025 11:20:41 EDT",
@@ -124,3 +126,14 @@ def test_markets_tape_is_still_prices(tmp_path):
     path = write(tmp_path, text.format("amount"))
     assert (inspect(path)["kind"], warnings(path)) == ("prices", [])
     assert "If it lists your own transactions" in warnings(write(tmp_path, text.format("quantity")))[0]
+
+
+def test_amount_shows_a_bonds_unit_and_a_price_for_a_whole_contract(tmp_path):
+    text = (
+        "Date,Action,Symbol,Description,Value,Quantity,Average Price,Multiplier\n"
+        "2025-03-17,BUY_TO_OPEN,ABC   250718C00061000,,-700,2,-350,100\n2025-03-17,BUY,ABC,,-1991,10,-199.1,1\n"
+        "2025-03-17,BUY,/MESU5,Bought 1 /MESU5 @ 6000.0,0,1,0,\n2025-03-17,BUY,912797LB1,,-9800,10000,98,"
+    )
+    path = write(tmp_path, text)
+    assert [row["price"] for row in inspect(path)["trades"]] == [3.5, 199.1, 6000, 98]
+    assert [row.get("multiplier") for row in inspect(path)["positions"]] == [100, None, None, 0.01]

@@ -158,3 +158,21 @@ def test_yields_and_volatilities_are_not_accused_of_splits(shared_data):
     assert inspect(str(shared_data / "contracts" / "vix.csv.gz"))["warnings"] == []
     (warning,) = inspect(str(shared_data / "contracts" / "treasury-par-yields.csv.gz"))["warnings"]
     assert warning.startswith("30 Yr has no price between 2002")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "symbol,date,adjusted close,option symbol,strike,ask,bid\nABC,2025-03-13,200,ABC250718C210,210,3.1,2.9",
+        "date,symbol,strike_price,best_bid,best_offer\n2025-03-13,ABC250718C210,210000,2.9,3.1",
+        "underlying_symbol,quote_date,root,expiration,strike,option_type,close,bid_eod,ask_eod\n"
+        "ABC,2025-03-13,ABC,2025-07-18,210,C,0,2.9,3.1\nABC,2025-03-13,ABC,2025-07-18,220,C,1,0.9,1.2",
+    ],
+)
+def test_option_of_a_chain_has_its_own_price_and_not_its_underlyings(tmp_path, text):
+    assert ticks(write(tmp_path, text), symbols=["ABC250718C210"])[0][1:] == ("ABC250718C210", 3)
+
+
+def test_tape_with_ids_and_sides_is_no_list_of_transactions(tmp_path):
+    text = "instrument_name,trade_id,side,price,size,created_time\nBTC-USDT,1,buy,105000,0.1,1749821400000"
+    assert list(inspect(write(tmp_path, text))["symbols"]) == ["BTC-USDT"]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from streamrisk.files.cells.numbers import is_number
 from streamrisk.files.cells.vocabulary import CURRENCY_CODES, POSITION_COLUMNS, Vocabulary, plain
@@ -23,12 +24,16 @@ _FROM_QUANTITY = {"quantity": 0, "multiplier": 1, "price": 4, "value": 5}
 
 def is_statement(grid: Grid) -> bool:
     """Each row of a statement starts with the name of its section."""
-    return grid.head[0].cells[1:2] == ["Header"] and grid.form != "XML"
+    return any(row.cells[1:2] == ["Header"] for row in grid.head[:5]) and grid.form != "XML"
 
 
 def is_flex(grid: Grid) -> bool:
-    first = grid.head[0].cells
-    return grid.form == "XML" or first[0] in ("BOF", "BOA", "BOS") or (first[0] == "HEADER" and len(first) > 3)
+    # BOA and BOS may be tickers, so a section must start, with its code and then its header.
+    starts = [(row.cells, below.cells) for row, below in pairwise(grid.head[:12]) if row.cells[0] in ("BOS", "HEADER")]
+    return grid.form == "XML" or any(
+        re.fullmatch("[A-Z]{4}", "".join(cells[1:2])) and (cells[0] == "HEADER" or not any(map(is_number, below)))
+        for cells, below in starts
+    )
 
 
 def read_statement(grid: Grid) -> Export:

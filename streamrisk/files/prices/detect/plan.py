@@ -14,7 +14,7 @@ from streamrisk.files.cells.vocabulary import column_named, plain
 from streamrisk.files.grids.arrow import from_texts
 from streamrisk.files.grids.grid import Grid
 from streamrisk.files.prices.detect.clocks import CLOCK_NAMES, counted_clock, may_be_dates
-from streamrisk.files.prices.detect.contracts import is_expiry, option_symbols, term_columns
+from streamrisk.files.prices.detect.contracts import is_expiry, option_symbols, options_own_prices, term_columns
 from streamrisk.files.prices.detect.header import PRICED, Field, Header, find_header, is_stamp, is_written_date
 from streamrisk.files.prices.detect.headerless import guess_names, has_default_names
 from streamrisk.files.prices.detect.labels import holds_labels, is_named_for_labels
@@ -124,6 +124,8 @@ def make_plan(grid: Grid, options: FileOptions) -> Plan:
             raise InputError(error.message, grid.name, key=error.key) from None
         has_numbers = any(field.mostly(is_number) for field in free)
         raise _error(grid, header, error.message, _NAME_IT.format("price") if has_numbers else _UNSUPPORTED) from None
+    if symbol and not options.price_column:
+        series = tuple(options_own_prices(header, free, each) for each in series)
     is_scaled = bool(vendor and vendor.scale != 1 and _are_whole(header, series))
     suffix = [field for field in free if symbol and plain(field.name) in _SUFFIXES]
     return Plan(
