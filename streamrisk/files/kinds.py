@@ -68,6 +68,7 @@ def _are_trades_or_bars(names: list[str], rows: list[Line]) -> bool:
     held = {_POSITIONS.role(name) for name in names}
     priced = {PRICE_COLUMNS.role(name) for name in names if _POSITIONS.role(name) in ("", "price")}
     stamps, symbols = cells(PRICE_COLUMNS.ranked(names, "time")), cells(_POSITIONS.ranked(names, "symbol")[:1])
+    stamps = stamps or [cell for row in rows[:5] for cell in row.cells if re.fullmatch(r"1\d{12}(\d{3}){0,2}", cell)]
     is_valued = any(re.match("marketvalue|currentvalue|cost|unreali", plain(name)) for name in names)
     if {"book", "quantity"} <= held or ({"quantity", "value"} <= held and is_valued):
         return False

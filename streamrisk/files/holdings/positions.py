@@ -136,7 +136,7 @@ def _later_table(file: PositionsFile, table: Table, rest: list[TableRow]) -> lis
     lines = [Line(row.line, row.cells) for row in rest]
     grid, roles = table.grid.with_rows(lines), set(map(_HEADERS.role, rest[0].cells))
     is_trades = bool(likeness_of(grid)[0]) or any(
-        plain(cell).startswith(("tradedate", "transaction")) for cell in rest[0].cells
+        plain(cell).startswith(("tradedate", "transaction", "action")) for cell in rest[0].cells
     )
     if not file.is_export and not is_trades:
         raise InputError("A second table starts here, with other columns. Join the two, or remove one.", rest[0].place)
