@@ -3,6 +3,6 @@
 import subprocess
 import sys
 
-for name in sys.argv[1:] or ("engine", "commands", "scaling", "backtest", "files", "stream"):
+for name in sys.argv[1:] or ("engine", "commands", "scaling", "backtest", "files", "feeds", "stream"):
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -27,6 +27,7 @@ from streamrisk.engine.engine import Engine
 from streamrisk.files.setup import load_setup
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import Ticks
+from streamrisk.model.settings import Settings
 from streamrisk.model.times import HOUR
 from streamrisk.service.publisher import publish, to_kafka
 from streamrisk.wire.json_ticks import encode_ticks
@@ -68,7 +69,7 @@ class Bench:
 
     def filled_topic(self, ticks: Ticks, partitions: int) -> str:
         async def fill(topic: str) -> str:
-            async with to_kafka(KafkaSettings(brokers=self.kafka.brokers, ticks_topic=topic), 1) as send:
+            async with to_kafka(Settings(), KafkaSettings(brokers=self.kafka.brokers, ticks_topic=topic), 1) as send:
                 await publish([ticks], send, None)
             return topic
 

@@ -125,12 +125,20 @@ def test_every_measure_is_evaluated_after_a_tick(measure):
     assert_fast_path_agrees(Run(setup, use_bounds=False))
 
 
+SCHEMAS = {
+    "avro": """{"type": "record", "name": "Tick", "fields": [{"name": "timestamp", "type": "string"},
+        {"name": "symbol", "type": "string"}, {"name": "price", "type": "double"}]}""",
+    "protobuf": 'syntax = "proto3"; message Tick { string timestamp = 1; string symbol = 2; double price = 3; }',
+}
+
+
 @pytest.mark.parametrize("name", CODECS)
-def test_every_tick_format_reads_what_it_writes(name):
-    codec, kafka = CODECS[name], KafkaSettings(format=name)
+def test_every_tick_format_reads_what_it_writes(name, tmp_path):
+    (tmp_path / "schema").write_text(SCHEMAS.get(name, ""))
+    codec, kafka = CODECS[name], KafkaSettings(format=name, schema=str(tmp_path / "schema") * (name in SCHEMAS))
     sent = Ticks.of([(at("4 10:00") + number, "AB"[number % 2], 100.5 + number) for number in range(5)])
-    for ticks, count in ((sent, 3), (sent[:0], 1)):
-        messages = codec.encode(kafka, ticks, 2)
+    for ticks, count in zip((sent, sent[:0]), (5, 0) if name in SCHEMAS else (3, 1), strict=True):
+        messages = [message.value for message in codec.encoder(Settings(), kafka)(ticks, 2)]
         found = codec.decoder(Settings(), kafka).decode(messages)
         assert (len(messages), found.letters) == (count, [])
         assert [found.ticks.symbols[code] for code in found.ticks.codes] == [ticks.symbols[c] for c in ticks.codes]

@@ -9,8 +9,10 @@ from streamrisk.model.errors import InputError
 # name: (module in this package, with a typer function `command`; one line of help)
 COMMANDS = {
     "demo": ("demo", "Watch a firm live through autumn 2008."),
-    "init": ("init", "Write a working streamrisk.toml with sample files."),
+    "init": ("init", "Write a working streamrisk.toml for your holdings, or with sample files."),
     "run": ("run", "Run the live monitor."),
+    "bridge": ("bridge", "Put the ticks of the settings' sources on a cluster's topic."),
+    "record": ("record", "Save the ticks of the settings' sources to a file."),
     "publish": ("publish", "Send tick files to a running monitor, over Kafka or HTTP."),
     "load": ("load", "Send positions, trades, instruments or prices to a running monitor."),
     "replay": ("replay", "Run tick files through the engine, leaving any live store alone."),
@@ -22,7 +24,7 @@ COMMANDS = {
     "report": ("report", "Write a backtest and risk report as one HTML file."),
     "cfar": ("cfar", "Cash-flow-at-risk of future flows."),
     "describe": ("describe", "Statistics of prices and returns."),
-    "inspect": ("inspect", "Show how a file is read."),
+    "inspect": ("inspect", "Show how a file, or a sample of messages, is read."),
     "test-alert": ("test_alert", "Send a test alert to the receivers."),
     "export": ("export", "Back up the store to a file."),
     "import": ("restore", "Restore the store from a backup."),

@@ -67,7 +67,7 @@ async def _publish(
     from streamrisk.service.publisher import local_address, publish, to_http, to_kafka
 
     if settings.kafka and not url:
-        where, sender = f'the topic "{settings.kafka.ticks_topic}"', to_kafka(settings.kafka, per_message)
+        where, sender = f'the topic "{settings.kafka.ticks_topic}"', to_kafka(settings, settings.kafka, per_message)
     else:
         where = url or local_address(settings.server)
         sender = to_http(where, settings.server)

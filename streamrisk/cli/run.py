@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from streamrisk.cli.options import Inputs, with_inputs
+from streamrisk.cli.options import Inputs, warn, with_inputs
 
 
 @with_inputs(prices="option")
@@ -21,13 +21,23 @@ def command(
 ) -> None:
     """Run the live monitor until Ctrl-C or SIGTERM, carrying on from what its store holds.
 
-    With a [kafka] section it is a worker of a cluster. Without one it takes ticks over HTTP, and JSON lines on
-    standard input.
+    With a [kafka] section it is a worker of a cluster. Without one it reads the settings' [[sources]], and takes ticks
+    over HTTP and JSON lines on standard input.
     """
     # After each snapshot, BLAS's own threads would spin on the cores that the feed needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     server = {key: value for key, value in {"host": host, "port": port}.items() if value is not None}
-    setup = replace(inputs, overrides={**inputs.overrides, "server": server} if server else inputs.overrides).setup()
+    inputs = replace(inputs, overrides={**inputs.overrides, "server": server} if server else inputs.overrides)
+    settings = inputs.settings()
+    if any(source.follows_holdings for source in settings.sources):
+        import asyncio
+
+        from streamrisk.service.sources.feeds import fetch_histories
+
+        typer.echo("Bringing the history up to date.", err=True)
+        for warning in asyncio.run(fetch_histories(settings)):
+            warn(warning)
+    setup = inputs.setup()
 
     from streamrisk.service.run import run_monitor
 

@@ -24,12 +24,16 @@ def _ticks_csv(story: Story) -> str:
 
 
 def write_samples(folder: Path, story: Story, *, ticks: bool) -> list[Path]:
-    """Writes all the files, or none if any of them exists."""
     shipped = files("streamrisk.demo") / "firm"
     texts = {name: (shipped / name).read_text("utf-8") for name in (SETTINGS, "positions.csv", "instruments.csv")}
     texts["history.csv"] = story.history.to_csv(lineterminator="\n")
     if ticks:
         texts[TICKS] = _ticks_csv(story)
+    return write_new(folder, texts)
+
+
+def write_new(folder: Path, texts: dict[str, str]) -> list[Path]:
+    """Writes all the files, or none if any of them exists."""
     written: list[Path] = []
     try:
         folder.mkdir(parents=True, exist_ok=True)

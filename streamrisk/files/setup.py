@@ -20,6 +20,7 @@ from streamrisk.files.holdings.reconcile import Reconciler
 from streamrisk.files.notes import folded
 from streamrisk.files.prices.checks import check_history
 from streamrisk.files.prices.history import LoadedPrices, read_prices
+from streamrisk.files.source_cache import SourceData
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
@@ -69,23 +70,26 @@ def read_setup(
     listed = (
         () if instruments is None else read_instruments(instruments, options, holdings.instruments if holdings else {})
     )
-    reconciler = Reconciler(holdings, listed, settings.currency)
+    fetched = SourceData(settings)
+    reconciler = Reconciler(holdings, fetched.instruments(holdings, listed), settings.currency)
     tables: Any = settings.history if prices is None else prices
     tables = tables if isinstance(tables, list | tuple) else [tables]
     besides = [str(path) for path in (positions, instruments) if isinstance(path, str | Path)]
     found = read_prices(tables, calendar, options, reconciler.wanted(), besides)
     rates = reconciler.rate_spellings(found.history.symbols)
     history = replace(found.history, symbols=tuple(rates.get(symbol, symbol) for symbol in found.history.symbols))
+    history = fetched.history(history) if prices is None else history
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
-    history = history if as_of is None else _cut(history, as_of, options, calendar)
+    bars, history = len(history), history if as_of is None else _cut(history, as_of, options, calendar)
     marked = reconciler.reconcile(
-        history, calendar, is_cut=len(history) < len(found.history), has_cash_ledger=settings.cash_ledger
+        history, calendar, is_cut=len(history) < bars, has_cash_ledger=settings.cash_ledger
     )
     warnings = [
         *folded(reconciler.notes),
         *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),
     ]
-    return Setup(settings, reconciler.positions, reconciler.instruments, marked, places, (*late, *warnings))
+    setup = Setup(settings, reconciler.positions, reconciler.instruments, marked, places, (*late, *warnings))
+    return fetched.dated(setup) if prices is None else setup
 
 
 def _check_paths(settings: Settings, places: Mapping[str, str]) -> None:

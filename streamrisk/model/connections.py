@@ -6,12 +6,17 @@ from urllib.parse import urlsplit
 
 from msgspec import Struct, field
 
+from streamrisk.model.books import check_book
 from streamrisk.model.errors import require
+from streamrisk.model.mappings import TickFields as TickFields
+from streamrisk.model.mappings import TradeFields, check_aliases
+from streamrisk.model.sources import has_scheme
 from streamrisk.model.times import HOUR, SECOND, duration
 
 MAX_SHARDS = 256
-TickFormat = Literal["json"]
-TimeUnit = Literal["auto", "s", "ms", "us", "ns"]
+TickFormat = Literal["json", "avro", "protobuf"]
+
+_WITH_SCHEMAS = ("avro", "protobuf")
 
 # Kafka allows 249 characters. The rest is left for the suffixes of the topics that the monitor creates.
 _TOPIC = re.compile(r"[A-Za-z0-9._-]{1,200}")
@@ -69,21 +74,30 @@ def _is_redis_url(url: str) -> bool:
         return False
 
 
-class TickFields(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """What a tick's fields are called, and the unit of a timestamp that is a number."""
+class TradesSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A topic of trades in the user's own shape. It shares the brokers and the schema registry of `[kafka]`."""
 
-    timestamp: str = "timestamp"
-    symbol: str = "symbol"
-    price: str = "price"
-    bid: str = "bid"
-    ask: str = "ask"
-    timestamp_unit: TimeUnit = "auto"
+    topic: str
+    format: TickFormat = "json"
+    schema: str = ""
+    message_type: str = ""
+    book: str = ""  # the book of a trade that names none
+    aliases: dict[str, str] = {}
+    fields: TradeFields = field(default_factory=TradeFields)
 
     def __post_init__(self) -> None:
-        names = [self.timestamp, self.symbol, self.price, self.bid, self.ask]
-        require(len(set(names)) == len(names), "fields", "gives one name to two fields. Rename one.")
-        plain = all(re.fullmatch(r'[^"\\\x00-\x1f]+', name) for name in names)
-        require(plain, "fields", "has a name that is empty, or holds a quote or a backslash.")
+        require(bool(_TOPIC.fullmatch(self.topic)), "topic", 'may hold up to 200 letters, digits, ".", "_" and "-".')
+        require(self.format in ("json", *_WITH_SCHEMAS), "format", "of trades cannot be one that is only for ticks.")
+        if self.book:
+            check_book(self.book)
+        _check_encoding(self)
+
+
+def _check_encoding(topic: "KafkaSettings | TradesSettings") -> None:
+    check_aliases(topic.aliases)
+    require(topic.format in _WITH_SCHEMAS or not topic.schema, "schema", 'goes with format = "avro" or "protobuf".')
+    is_local_protobuf = topic.format == "protobuf" and bool(topic.schema)
+    require(is_local_protobuf or not topic.message_type, "message_type", "names a message in a Protobuf schema file.")
 
 
 class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
@@ -93,7 +107,16 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
     group: str = ""  # empty: "streamrisk-" and the ticks topic
     shards: int = 1
     format: TickFormat = "json"  # the encoding of the messages on the ticks topic
+    schema: str = ""  # the schema file of messages that have no framing
+    message_type: str = ""  # which message of a Protobuf schema file they are
+    schema_registry: str = ""
+    schema_registry_username: str = ""
+    schema_registry_password_env: str = "STREAMRISK_REGISTRY_PASSWORD"
+    schema_registry_ca_file: str = ""
+    subject: str = ""  # whose schema our own ticks are written in. Empty: the ticks topic and "-value"
+    aliases: dict[str, str] = {}  # the topic's name for a symbol = ours
     fields: TickFields = field(default_factory=TickFields)
+    trades: TradesSettings | None = None
     idle_after: str = "250ms"  # how long a partition is quiet before live ticks stop waiting for it
     patience: str = "3s"  # how long a tick that is old, or would close a bar, waits for quiet partitions
     lease: str = "6s"  # how long a silent worker keeps its partitions and shards
@@ -116,6 +139,24 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
         require(SECOND <= duration(self.lease, "lease") <= 300 * SECOND, "lease", 'must be from "1s" to "5m".')
         require(bool(self.username) == bool(self.sasl), "sasl", "and username go together. Give both.")
         require(self.tls or not (self.ca_file or self.cert_file), "tls", "must be true to use TLS files.")
+        _check_encoding(self)
+        self._check_registry()
+        if self.trades:
+            is_apart = self.trades.topic not in (self.ticks_topic, self.events, self.batches)
+            require(is_apart, "trades", "needs a topic of its own, apart from those of ticks and events.")
+
+    def _check_registry(self) -> None:
+        url, binary = (
+            self.schema_registry,
+            [each for each in (self, self.trades) if each and each.format in _WITH_SCHEMAS],
+        )
+        for topic in binary:
+            require(bool(url or topic.schema), "format", f'"{topic.format}" needs schema_registry, or a schema file.')
+        if url:
+            cure = 'must look like "https://host:8081". Give a login as schema_registry_username.'
+            require(has_scheme(url, "http", "https") and "@" not in urlsplit(url).netloc, "schema_registry", cure)
+            cure = 'is for a topic whose format is "avro" or "protobuf", and that has no schema file.'
+            require(any(not topic.schema for topic in binary), "schema_registry", cure)
 
     @property
     def servers(self) -> list[str]:
@@ -130,6 +171,11 @@ class KafkaSettings(TlsFiles, frozen=True, kw_only=True):
     @property
     def events(self) -> str:
         return self.events_topic or f"{self.name}-events"
+
+    @property
+    def inputs(self) -> list[str]:
+        """The topics that ingest reads."""
+        return [self.ticks_topic, self.events, *([self.trades.topic] if self.trades else [])]
 
     @property
     def batches(self) -> str:

@@ -1,8 +1,9 @@
 """The engine's input events. Instructions decode from JSON, where the field `type` gives their kind."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Literal
 
 import numpy as np
 from msgspec import Struct
@@ -34,6 +35,19 @@ class Ticks:
         index: dict[str, int] = {}
         codes = np.array([index.setdefault(symbol, len(index)) for symbol in symbols], np.int32)
         return cls(tuple(index), codes, np.array(timestamps, np.int64), np.array(prices, np.float64))
+
+    @classmethod
+    def joined(cls, parts: "Sequence[Ticks]") -> "Ticks":
+        """The ticks of one part after another."""
+        index: dict[str, int] = {}
+        tables = [np.array([index.setdefault(name, len(index)) for name in part.symbols], np.int32) for part in parts]
+        codes = np.concatenate([table[part.codes] for table, part in zip(tables, parts, strict=True)])
+        timestamps = np.concatenate([part.timestamps for part in parts])
+        return cls(tuple(index), codes, timestamps, np.concatenate([part.prices for part in parts]))
+
+    def rows(self) -> Iterator[tuple[int, str, float]]:
+        symbols = map(self.symbols.__getitem__, self.codes.tolist())
+        return zip(self.timestamps.tolist(), symbols, self.prices.tolist(), strict=True)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -188,6 +202,20 @@ class OfficialCloses(DataUpdate, frozen=True, kw_only=True, tag="closes"):
             check_number(price, "closes")
 
 
+class SourceReport(DataUpdate, frozen=True, kw_only=True, tag="source"):
+    """A source, or the reader of a topic, reports a problem. An empty `message` says that it does not have it."""
+
+    source: str
+    problem: Literal["disconnected", "unserved", "ticks-dropped", "rejected"]
+    message: str = ""
+    is_removed: bool = False  # whether the settings no longer have this source
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name(self.source, "source")
+        require(len(self.message) <= MAX_COMMENT, "message", f"may have at most {MAX_COMMENT:,} characters.")
+
+
 class LoadFiles(DataUpdate, frozen=True, kw_only=True, tag="files"):
     """The contents of files, applied together. A part that is None or empty is left as it is.
 
@@ -303,6 +331,7 @@ Instruction = (
     | WriteOff
     | DefineInstrument
     | OfficialCloses
+    | SourceReport
     | LoadFiles
     | FilesPart
     | SetLimit

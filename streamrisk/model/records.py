@@ -12,10 +12,25 @@ SkipReason = Literal["no-risk", "markets-shut"]
 CauseKind = Literal["tick", "trade", "positions", "corporate-action", "close", "start", "limit", "data", "time"]
 # A lasting problem is resolved by a later alert. An incident is over when it is reported.
 LastingProblem = Literal[
-    "jump", "stale", "no-history", "limit-unjudged", "unlisted-contract", "expiring", "unusable-price"
+    "jump",
+    "stale",
+    "no-history",
+    "limit-unjudged",
+    "unlisted-contract",
+    "expiring",
+    "unusable-price",
+    "disconnected",
+    "unserved",
 ]
 Incident = Literal[
-    "missing-bars", "conflict", "rejected", "reconciliation", "positions-unconfirmed", "close-mismatch", "expired"
+    "missing-bars",
+    "conflict",
+    "rejected",
+    "reconciliation",
+    "positions-unconfirmed",
+    "close-mismatch",
+    "expired",
+    "ticks-dropped",
 ]
 DataProblem = Literal[LastingProblem, Incident]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]

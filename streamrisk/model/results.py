@@ -210,6 +210,13 @@ class ZoneRow(Struct, frozen=True, kw_only=True):
     exception: bool | None
 
 
+class SourceStatus(Struct, frozen=True):
+    """`problems` has the message of each lasting problem that the source has now."""
+
+    problems: dict[str, str] = {}
+    disconnections: int = 0
+
+
 class Snapshot(Struct, frozen=True, kw_only=True):
     """Everything that dashboards show about one monitor. Times are event times."""
 
@@ -234,6 +241,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     stress: tuple[StressRow, ...]
     contributors: tuple[Contributors, ...]
     zones: tuple[ZoneRow, ...]
+    sources: dict[str, SourceStatus] = {}
 
 
 def number_or_none(value: float) -> float | None:

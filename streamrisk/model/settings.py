@@ -11,6 +11,7 @@ from streamrisk.model.limits import Limit, Stress
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.receivers import Receiver
 from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.sources import SourceSettings
 from streamrisk.model.times import written_time
 
 
@@ -44,6 +45,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     limits: tuple[Limit, ...] = ()
     stress: tuple[Stress, ...] = ()
     receivers: tuple[Receiver, ...] = ()
+    sources: tuple[SourceSettings, ...] = ()
     server: ServerSettings = field(default_factory=ServerSettings)
     redis: RedisSettings | None = None
     kafka: KafkaSettings | None = None
@@ -63,6 +65,14 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         for limit in self.limits:
             hint = did_you_mean(limit.scenario, names)
             require(limit.scenario in ("", *names), "scenario", f'"{limit.scenario}" is no [[stress]] entry.{hint}')
+        sources = {source.name.casefold() for source in self.sources}
+        require(len(sources) == len(self.sources), "sources", "has two entries of one name. Rename one.")
+        for source in [source for source in self.sources if source.follows_holdings][:-1]:
+            cure = f'"{source.name}" needs symbols, such as ["*/USDT"], or it leaves none for the sources after it.'
+            require(bool(source.symbols), "sources", cure)
+        if self.kafka and self.kafka.trades:
+            cure = "needs positions_as_of, or a trade that the positions file already includes would count twice."
+            require(bool(self.positions_as_of), "trades", cure)
 
     def reported(self) -> RiskSettings:
         """The `risk` settings, extended with any method or confidence level that only a limit names."""

@@ -22,7 +22,7 @@ _REFRESH = 0.25
 _ALERTS_SHOWN = 50
 _ALERTS_A_READ = 1_000
 # We log these libraries' failures once, in our own words. Unmuted, they would repeat them endlessly.
-_MUTED = ("aiokafka", "faust", "mode", "kafka")
+_MUTED = ("aiokafka", "faust", "mode", "kafka", "ccxt", "websockets")
 
 
 class _ToStandardError(logging.Handler):

@@ -18,10 +18,12 @@ from streamrisk.model.connections import KafkaSettings, ServerSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Ticks
 from streamrisk.model.loads import LoadReport, LoadRequest
+from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND
 from streamrisk.stream.admin import FAILURES, describe, ensure_topics
 from streamrisk.stream.producer import open_producer
 from streamrisk.wire.json_ticks import encode_ticks
+from streamrisk.wire.registry import CODECS
 
 Send = Callable[[Ticks], Awaitable[None]]
 
@@ -56,11 +58,12 @@ async def publish(batches: Iterable[Ticks], send: Send, speed: float | None) -> 
 
 
 @asynccontextmanager
-async def to_kafka(kafka: KafkaSettings, per_message: int) -> AsyncIterator[Send]:
+async def to_kafka(settings: Settings, kafka: KafkaSettings, per_message: int) -> AsyncIterator[Send]:
+    encode = CODECS[kafka.format].encoder(settings, kafka)
     try:
         await ensure_topics(kafka, only_ticks=True)
         async with open_producer(kafka) as producer:
-            yield partial(producer.publish, per_message=per_message)
+            yield partial(producer.publish, encode=encode, per_message=per_message)
     except FAILURES as error:
         raise InputError(describe(kafka, error)) from None
 

@@ -151,6 +151,8 @@ async def _run_sources_and_console(backend: BaseBackend, script: Script | None, 
     gc.freeze()
     sys.setswitchinterval(_SWITCH_EVERY)
     logger.info("Ready.")
+    if backend.setup.settings.sources and not isinstance(backend, StandaloneBackend):
+        logger.info("A worker reads no source itself. `streamrisk bridge` puts their ticks on the topic.")
     try:
         async with asyncio.TaskGroup() as group:
             if isinstance(backend, StandaloneBackend):

@@ -19,6 +19,7 @@ from streamrisk.model.setup import Setup
 from streamrisk.service.backend import RETRY_AFTER, BaseBackend, receipt
 from streamrisk.service.requests import check_ids, located, size_refusal
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
+from streamrisk.service.sources.holdings import StoredHoldings
 from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.commit import FencedError
 from streamrisk.store.meta import mark_gap
@@ -66,6 +67,8 @@ class StandaloneBackend(BaseBackend):
         self._in_progress: list[_Request] = []
         self._waiting_ticks = 0
         self._wakeup = asyncio.Event()
+        holdings = StoredHoldings(store_client, 1)
+        self.held, self.record = holdings.held, holdings.record
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
         """Returns once the events are durable. It waits out an outage of the store, and applies them exactly once."""

@@ -10,7 +10,8 @@ from aiokafka import AIOKafkaConsumer, TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewPartitions, NewTopic
 
 from streamrisk.model.connections import KafkaSettings
-from streamrisk.model.errors import InputError
+from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.wire.codec import RegistryUnreachableError
 from streamrisk.wire.credentials import kafka_options
 
 FAILURES = (errors.KafkaError, OSError)
@@ -40,6 +41,8 @@ _winding_down: set[asyncio.Task[None]] = set()
 
 def describe(kafka: KafkaSettings, error: BaseException) -> str:
     where = f"Kafka at {', '.join(kafka.servers)}"
+    if isinstance(error, RegistryUnreachableError):
+        return str(error)
     if isinstance(error, _REFUSALS):
         return f"{where} refused us ({error}). Check the user, its password and its rights, and kafka.lease."
     if isinstance(error, TimeoutError):
@@ -89,6 +92,9 @@ async def ensure_topics(kafka: KafkaSettings, *, only_ticks: bool = False) -> di
         while True:
             # List all topics, because asking for one by name would auto-create it with the broker's defaults.
             found = {each["topic"]: len(each["partitions"]) for each in await admin.describe_topics()}
+            if kafka.trades and not only_ticks and kafka.trades.topic not in found:
+                hint = did_you_mean(kafka.trades.topic, found) or " Make it, or correct kafka.trades.topic."
+                raise InputError(f'Kafka has no topic "{kafka.trades.topic}" to read trades from.{hint}')
             missing = [
                 NewTopic(name, n, replicas, None, dict(c)) for name, (n, c) in wanted.items() if name not in found
             ]
@@ -139,7 +145,7 @@ async def open_offset_reader(kafka: KafkaSettings) -> AsyncIterator[OffsetReader
     options = {"isolation_level": "read_committed", "metadata_max_age_ms": METADATA_AGE_MS}
     async with started(AIOKafkaConsumer(**kafka_options(kafka), **options)) as consumer:
         # The client keeps its list of partitions fresh only for topics that it is assigned.
-        consumer.assign([TopicPartition(topic, 0) for topic in (kafka.ticks_topic, kafka.events)])
+        consumer.assign([TopicPartition(topic, 0) for topic in kafka.inputs])
         consumer.pause(*consumer.assignment())
         await consumer.end_offsets(list(consumer.assignment()))
         yield OffsetReader(consumer)

@@ -87,6 +87,7 @@ class Batch(Struct, frozen=True, array_like=True):
     chunks: list[Chunk]
     # A worker of format 1 sends none. Its batches are ignored, since it cannot read the newer instructions.
     format: Literal[2]
+    trades: list[int] = []  # as `instructions`, for the topic of `[kafka.trades]`
 
 
 decode_batch = msgspec.msgpack.Decoder(Batch).decode

@@ -19,23 +19,22 @@ from streamrisk.model.events import Instruction, LoadFiles, Ticks
 from streamrisk.stream.admin import started
 from streamrisk.stream.files import parts_of
 from streamrisk.stream.ingest.decode import MAX_EVENT_BYTES, POST_HEADER, RequestMeta
-from streamrisk.wire.codec import MESSAGE_BYTES, DecodedTicks
+from streamrisk.wire.codec import MESSAGE_BYTES, DecodedTicks, Outgoing, TickEncoder
 from streamrisk.wire.credentials import kafka_options
 from streamrisk.wire.json_documents import json_lines
-from streamrisk.wire.registry import CODECS
 
-Parts = list[tuple[bytes, RequestMeta]]
+Parts = list[tuple[Outgoing, RequestMeta]]
 
 _LETTERS_A_POST = 50
 _ACKNOWLEDGED_WITHIN = 30
 
 
-def tick_parts(kafka: KafkaSettings, decoded: DecodedTicks, key: str | None) -> Parts:
+def tick_parts(encode: TickEncoder, decoded: DecodedTicks, key: str | None) -> Parts:
     """Splits one request into messages.
 
     Each has its own idempotency key, so a retry after a crash adds only the rest.
     """
-    bodies = CODECS[kafka.format].encode(kafka, decoded.ticks, len(decoded.ticks))
+    bodies = encode(decoded.ticks, len(decoded.ticks))
     letters = [letter for _, letter in decoded.letters]
     first = RequestMeta(key, None, dict(Counter(letter.reason for letter in letters)), letters[:_LETTERS_A_POST])
     return [(body, RequestMeta(key and f"{key}\n{number}") if number else first) for number, body in enumerate(bodies)]
@@ -46,7 +45,7 @@ def instruction_parts(instructions: Sequence[Instruction], after: list[int]) -> 
     lines = [msgspec.json.encode(part) for part in chain.from_iterable(parts)]
     if any(len(line) > MAX_EVENT_BYTES for line in lines):
         raise InputError(f"A message is over {MAX_EVENT_BYTES:,} bytes, the most that a cluster takes. Split the book.")
-    return [(body, RequestMeta(after=after)) for body in json_lines(lines, len(lines))]
+    return [(Outgoing(body), RequestMeta(after=after)) for body in json_lines(lines, len(lines))]
 
 
 @cache
@@ -67,37 +66,39 @@ class Producer:
         """Sends all parts to partition 0, so that requests keep their order. Returns the offset after the last part."""
         async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
             receipts = [
-                await self._client.send(topic, body, partition=0, headers=[(POST_HEADER, msgspec.json.encode(meta))])
-                for body, meta in parts
+                await self._client.send(topic, value, key, 0, timestamp, [(POST_HEADER, msgspec.json.encode(meta))])
+                for (value, key, timestamp), meta in parts
             ]
             return int((await asyncio.gather(*receipts))[-1].offset) + 1
 
-    async def publish(self, ticks: Ticks, per_message: int) -> None:
+    async def publish(self, ticks: Ticks, encode: TickEncoder, per_message: int) -> None:
         """Sends each symbol's ticks to that symbol's partition. With one tick a message, the symbol is also the key."""
-        topic, codec = self._kafka.ticks_topic, CODECS[self._kafka.format]
+        topic = self._kafka.ticks_topic
         async with asyncio.timeout(_ACKNOWLEDGED_WITHIN):
             count = len(await self._client.partitions_for(topic))
             homes = np.array([_partition_of(symbol, count) for symbol in ticks.symbols])[ticks.codes]
             keys = [symbol.encode() for symbol in ticks.symbols]
+            # All are encoded first, so that nothing is sent if the topic's schema cannot hold one of them.
+            shares = {partition: ticks[homes == partition] for partition in np.unique(homes).tolist()}
+            encoded = {partition: encode(own, per_message) for partition, own in shares.items()}
             receipts = []
-            for partition in np.unique(homes).tolist():
-                own = ticks[homes == partition]
-                bodies = codec.encode(self._kafka, own, per_message)
+            for partition, own in shares.items():
+                bodies = encoded[partition]
                 names: Sequence[bytes | None]
                 names = [keys[code] for code in own.codes.tolist()] if per_message == 1 else [None] * len(bodies)
                 receipts += await self._send(topic, partition, list(zip(names, bodies, strict=True)))
             await asyncio.gather(*receipts)
 
     async def _send(
-        self, topic: str, partition: int, messages: Sequence[tuple[bytes | None, bytes]]
+        self, topic: str, partition: int, messages: Sequence[tuple[bytes | None, Outgoing]]
     ) -> list[asyncio.Future[object]]:
         """Filling batches by hand is several times faster than a `send` for each message."""
         receipts, batch = [], self._client.create_batch()
-        for key, value in messages:
-            if batch.append(key=key, value=value, timestamp=None) is None:
+        for name, (value, key, timestamp) in messages:
+            if batch.append(key=key or name, value=value, timestamp=timestamp) is None:
                 receipts.append(await self._client.send_batch(batch, topic, partition=partition))
                 batch = self._client.create_batch()
-                batch.append(key=key, value=value, timestamp=None)
+                batch.append(key=key or name, value=value, timestamp=timestamp)
         return [*receipts, await self._client.send_batch(batch, topic, partition=partition)]
 
 

@@ -24,20 +24,63 @@ class DecodedTicks:
     letters: list[tuple[int, DeadLetter]]
 
 
+class Envelope(Protocol):
+    """What is known of a message beside its contents. A Kafka record is one."""
+
+    @property
+    def key(self) -> bytes | None: ...
+
+    @property
+    def timestamp(self) -> float:
+        """The time of receipt, in milliseconds since 1970."""
+
+
+class Arrival(NamedTuple):
+    key: bytes | None
+    timestamp: float
+
+
+class Outgoing(NamedTuple):
+    """A message for the ticks topic. Its key and time are given only if the mapping reads them."""
+
+    value: bytes
+    key: bytes | None = None
+    timestamp: int | None = None
+
+
+class RegistryUnreachableError(ConnectionError):
+    """The schema registry gave no usable answer, which says nothing about any message."""
+
+
+class SchemaFetcher(Protocol):
+    def ready(self, documents: Sequence[bytes]) -> int:
+        """Counts the documents before the first one whose schema must be fetched before it can be decoded."""
+
+    def fetch(self, document: bytes) -> None:
+        """Blocks while it fetches the document's schema. Raises `RegistryUnreachableError`."""
+
+
 class TickDecoder(Protocol):
-    def decode(self, documents: Sequence[bytes]) -> DecodedTicks:
+    @property
+    def schemas(self) -> SchemaFetcher | None: ...
+
+    def decode(self, documents: Sequence[bytes], envelopes: Sequence[Envelope] = ()) -> DecodedTicks:
         """Never raises for bad input. A document's ticks do not depend on which others are decoded with it."""
 
 
-class TickCodec(NamedTuple):
-    """A format's decoder factory and its encoder.
+TickEncoder = Callable[[Ticks, int], list[Outgoing]]
 
-    `encode(kafka, ticks, most)` returns messages of at most `most` ticks and `MESSAGE_BYTES` bytes each. With no ticks
-    it returns one empty message.
+
+class TickCodec(NamedTuple):
+    """Makes a format's decoder and its encoder.
+
+    `encode(ticks, most)` returns messages of at most `most` ticks and `MESSAGE_BYTES` bytes each. With no ticks it
+    returns one empty message, if the format has one. It may block, and raises `InputError` if the ticks do not fit
+    the topic's schema.
     """
 
     decoder: Callable[[Settings, KafkaSettings], TickDecoder]
-    encode: Callable[[KafkaSettings, Ticks, int], list[bytes]]
+    encoder: Callable[[Settings, KafkaSettings], TickEncoder]
 
 
 def dead_letter(reason: Rejection, detail: str, payload: bytes) -> DeadLetter:

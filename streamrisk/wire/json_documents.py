@@ -37,10 +37,16 @@ def has_few_brackets(document: bytes) -> bool:
     return document.count(b"{") + document.count(b"[") <= MAX_NESTING
 
 
-def _too_deep(document: bytes) -> bool:
-    if has_few_brackets(document) or _depth(document) <= MAX_NESTING:
+def too_deep(document: bytes, most: int = MAX_NESTING) -> bool:
+    if has_few_brackets(document) or _depth(document) <= most:
         return False
-    return _depth(re.sub(_STRING, b"", document)) > MAX_NESTING
+    return _depth(re.sub(_STRING, b"", document)) > most
+
+
+def with_quoted_non_finite(document: bytes) -> bytes:
+    if b"NaN" in document or b"Infinity" in document:
+        return _NOT_FINITE.sub(lambda match: match[1] or b'"%b"' % match[2], document)
+    return document
 
 
 class Documents(Generic[T]):
@@ -52,13 +58,13 @@ class Documents(Generic[T]):
 
     def read(self, document: bytes) -> tuple[list[T], list[DeadLetter]]:
         document = document.removeprefix(BOM_UTF8).strip()
-        if not _too_deep(document):
+        if not too_deep(document):
             with suppress(*UNDECODABLE):
                 return (self._array.decode if document.startswith(b"[") else self.one.decode_lines)(document), []
         found, letters = [], []
         for part in _split(document):
             try:
-                if _too_deep(part):
+                if too_deep(part):
                     raise msgspec.DecodeError(f"JSON is nested more than {MAX_NESTING} deep")
                 found.append(self.one.decode(part))
             except UNDECODABLE as error:
@@ -72,8 +78,7 @@ class Documents(Generic[T]):
 
 def _split(document: bytes) -> Iterable[bytes]:
     """Splits a document into the elements of an array, a single value, or else lines, each of which may be an array."""
-    if b"NaN" in document or b"Infinity" in document:
-        document = _NOT_FINITE.sub(lambda match: match[1] or b'"%b"' % match[2], document)
+    document = with_quoted_non_finite(document)
     with suppress(*UNDECODABLE):
         if document.startswith(b"["):
             return map(bytes, _parts_of(document))

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from typing import Any
 from zoneinfo import ZoneInfo
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from streamrisk.model.arrays import IntArray
 from streamrisk.model.calendar import Calendar
-from streamrisk.model.connections import TimeUnit
+from streamrisk.model.mappings import TimeUnit
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, to_nanos
 
@@ -28,6 +30,10 @@ _BELOW_MICROS = re.compile(r"[.,]\d{6}(\d{1,3})", re.ASCII)
 _INSTANT = pa.timestamp("ns", "UTC")
 
 
+class ExactNanos(int):
+    """Nanoseconds since 1970, from a type that has its own unit. The setting `timestamp_unit` does not apply."""
+
+
 @dataclass(frozen=True)
 class StampReader:
     """As in a tick file, a time without an offset is in `zone`, and a date alone is that day's close."""
@@ -36,16 +42,20 @@ class StampReader:
     calendar: Calendar
     zone: ZoneInfo
 
-    def read(self, stamps: Sequence[Stamp]) -> IntArray:
+    def read(self, stamps: Sequence[Any]) -> IntArray:
         """Returns nanoseconds since 1970, with `UNREADABLE` for a timestamp that is invalid or out of range."""
         instants = _read_together(stamps, self.unit)
         if instants is None:
             instants = np.array([self._read_one(stamp) for stamp in stamps], np.int64)
         return np.where((instants >= _EARLIEST) & (instants < _LATEST), instants, UNREADABLE)
 
-    def _read_one(self, stamp: Stamp) -> int:
+    def _read_one(self, stamp: object) -> int:
         try:
-            if isinstance(stamp, str) and not _NUMBER.fullmatch(stamp):
+            if isinstance(stamp, ExactNanos):
+                instant: int = stamp
+            elif isinstance(stamp, date):
+                instant = self._read_iso(stamp.isoformat())
+            elif isinstance(stamp, str) and not _NUMBER.fullmatch(stamp):
                 instant = self._read_iso(stamp)
             else:
                 # Decimal, unlike float, makes 1381152600.123 a whole number of milliseconds.
@@ -65,21 +75,31 @@ class StampReader:
         return to_nanos(moment if moment.tzinfo else moment.replace(tzinfo=self.zone)) + nanos
 
 
-def _read_together(stamps: Sequence[Stamp], unit: TimeUnit) -> IntArray | None:
-    """Vectorises the usual cases: all ISO 8601 with an offset, or all integers in one unit. Otherwise returns None."""
+def _read_together(stamps: Sequence[Any], unit: TimeUnit) -> IntArray | None:
+    """Vectorises the usual cases, in which all are of one kind and in one unit. Otherwise returns None."""
     try:
         if stamps and isinstance(stamps[0], str):
-            instants: IntArray = pa.array(stamps, pa.string()).cast(_INSTANT).view(pa.int64()).to_numpy()
-            return instants
-    except (pa.ArrowException, TypeError):
-        return None
-    if set(map(type, stamps)) != {int}:
-        return None
-    low, high = int(min(stamps)), int(max(stamps))
+            if not stamps[0].isdigit():
+                texts = pa.array(stamps, pa.string())
+                return None if texts.null_count else np.asarray(texts.cast(_INSTANT).view(pa.int64()))
+            if not "".join(stamps).encode().isdigit():
+                return None
+            # Text of eight digits or fewer is a date.
+            return _scaled(np.array(msgspec.convert(stamps, list[int], strict=False), np.int64), unit, 10**8)
+        kinds = set(map(type, stamps))
+        if kinds == {datetime} and all(stamp.tzinfo for stamp in stamps):
+            return np.asarray(pa.array(stamps, _INSTANT).view(pa.int64()))
+        if kinds in ({int}, {ExactNanos}):
+            return _scaled(np.array(stamps, np.int64), unit if int in kinds else "ns", 0)
+    except (pa.ArrowException, TypeError, ValueError, OverflowError):
+        pass
+    return None
+
+
+def _scaled(counts: IntArray, unit: TimeUnit, least: int) -> IntArray | None:
+    low, high = int(counts.min()), int(counts.max())
     scale = _scale(low, unit)
-    if low < 0 or scale != _scale(high, unit) or high * scale >= _LATEST:
-        return None
-    return np.array(stamps, np.int64) * scale
+    return None if low < least or scale != _scale(high, unit) or high * scale >= _LATEST else counts * scale
 
 
 def _scale(count: int | Decimal, unit: TimeUnit) -> int:

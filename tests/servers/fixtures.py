@@ -1,5 +1,7 @@
 """Fixtures for every test folder."""
 
+from contextlib import ExitStack
+
 import pytest
 
 from tests.servers.redis_server import RedisServer
@@ -16,6 +18,25 @@ def kafka(tmp_path_factory):
         yield broker.start()
     finally:
         broker.kill()
+
+
+@pytest.fixture(scope="session")
+def schema_registry(tmp_path_factory):
+    """One registry for the tests of a process, which keep apart by their subjects."""
+    from tests.servers.schema_registry import SchemaRegistry
+
+    registry = SchemaRegistry(tmp_path_factory.mktemp("registry"))
+    try:
+        yield registry.start()
+    finally:
+        registry.kill()
+
+
+@pytest.fixture
+def serve():
+    """`serve(stand_in)` starts a `StandIn`, and it is stopped after the test."""
+    with ExitStack() as stack:
+        yield stack.enter_context
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from streamrisk.engine.instructions import corporate_actions, decisions, files, market_data, positions
+from streamrisk.engine.instructions import corporate_actions, decisions, files, market_data, positions, sources
 from streamrisk.engine.marketdata.events import MarketEvents
 from streamrisk.engine.state import EngineState
 from streamrisk.model import events
@@ -27,6 +27,7 @@ HANDLERS: Mapping[type[Instruction], Handler] = {
     events.WriteOff: Handler(lambda *_: None, corporate_actions.apply_write_off),
     events.DefineInstrument: Handler(market_data.check_instrument, market_data.apply_instrument),
     events.OfficialCloses: Handler(market_data.check_closes, market_data.apply_closes),
+    events.SourceReport: Handler(lambda *_: None, sources.apply_report),
     events.LoadFiles: Handler(files.check_files, files.apply_files),
     events.FilesPart: Handler(lambda *_: None, files.apply_part),
     events.SetLimit: Handler(decisions.check_set_limit, decisions.apply_set_limit),

@@ -16,6 +16,7 @@ from streamrisk.engine.marketdata.tick_filter import SYMBOL
 from streamrisk.model.arrays import BoolArray, IntArray
 from streamrisk.model.market_hours import MarketHours
 from streamrisk.model.records import DeadLetter, Rejection, Stored
+from streamrisk.model.results import SourceStatus
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import MIN_TIME, NEVER, duration, iso
 from streamrisk.risk.instruments.kind import quote_unit
@@ -42,6 +43,7 @@ class SuspectPrices(Struct):
     jumps: dict[str, Tick] = {}  # the ticks that jumped and are held back until another confirms them
     alerted: list[str] = []  # the symbols in `jumps` that raised an alert, because a position depended on them
     stale: set[str] = set()
+    sources: dict[str, SourceStatus] = {}
 
 
 def _distance(a: float, b: float, *others: float) -> float:

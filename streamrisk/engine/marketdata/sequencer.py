@@ -384,6 +384,7 @@ class EventSequencer:
             "rejected": dict(self._changes.rejected),
             "missing_bars": self.state.missing,
             "held_back": tuple(sorted(self.state.suspects.jumps)),
+            "sources": dict(self.state.suspects.sources),
         }
 
     def save(self) -> None:

@@ -65,6 +65,8 @@ class _Converter:
         self._locate = locate
 
     def value(self, given: Any, kind: Any, path: KeyPath) -> Any:
+        if kind is Any:
+            return given
         if hasattr(given, "tolist"):
             given = given.tolist()
         choices = [choice for choice in _choices(kind) if choice is not NoneType]

@@ -1,6 +1,6 @@
 """The settings file, and the flags and arguments that override it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,7 @@ def load_settings(path: Path | None, overrides: Mapping[str, Any] | None = None)
         path = path / "streamrisk.toml" if path.is_dir() else path
         document, places = parse_toml(_read(path), str(path))
         _resolve_paths(document, path.parent)
+        _join_dotted_names(document)
     for key, given in (overrides or {}).items():
         _override(document, places, key, given)
 
@@ -86,11 +87,32 @@ def _resolve_paths(document: dict[str, Any], folder: Path) -> None:
     document.setdefault("data_dir", Settings().data_dir)
     for key in document.keys() & {"positions", "instruments", "history", "data_dir"}:
         document[key] = resolved(document[key])
+    for section in _sections(document):
+        for key, given in section.items():
+            if key.endswith("_file") or key == "schema" or (key == "correlation" and _is_path(given)):
+                section[key] = resolved(given)
+
+
+def _sections(document: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The tables that hold settings, and not those that hold the user's own names."""
     for value in list(document.values()):
         for section in value if isinstance(value, list) else [value]:
-            for key, given in section.items() if isinstance(section, dict) else ():
-                if key.endswith("_file") or (key == "correlation" and _is_path(given)):
-                    section[key] = resolved(given)
+            if isinstance(section, dict):
+                yield section
+                yield from _sections({key: section[key] for key in ("trades", "fields") if key in section})
+
+
+def _join_dotted_names(document: dict[str, Any]) -> None:
+    """TOML reads `arg.channel = "trades"` as a table within a table, but in a path or a symbol the dot is meant."""
+
+    def joined(table: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        for key, value in table.items():
+            yield from joined(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+    for section in _sections(document):
+        for key in ("where", "cancel", "aliases"):
+            if isinstance(section.get(key), dict):
+                section[key] = dict(joined(section[key], ""))
 
 
 def _override(document: dict[str, Any], places: dict[str, str], key: str, given: object) -> None:

@@ -30,6 +30,7 @@ from streamrisk.store.shards import ShardStore, read_heads
 from streamrisk.stream.batches import START, source_name
 from streamrisk.stream.producer import instruction_parts, tick_parts
 from streamrisk.web.backend import NotReadyError, Receipt
+from streamrisk.wire.registry import CODECS
 
 T = TypeVar("T")
 
@@ -45,6 +46,7 @@ class ClusterBackend(BaseBackend):
     def __init__(self, setup: Setup, store_client: StoreClient, kafka: KafkaSettings) -> None:
         super().__init__(setup, store_client)
         self._kafka = kafka
+        self._encode = CODECS[kafka.format].encoder(setup.settings, kafka)
         self._numbers = range(kafka.shards)
         files = ClusterFiles(setup, kafka, store_client, self.health_tracker)
         new_shard = partial(
@@ -77,8 +79,9 @@ class ClusterBackend(BaseBackend):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt:
         await self._started()
         decoded = await self._decode(body)
-        parts = await asyncio.to_thread(tick_parts, self._kafka, decoded, idempotency_key)
         with as_not_ready():
+            if not (parts := await asyncio.to_thread(tick_parts, self._encode, decoded, idempotency_key)):
+                return receipt(decoded, duplicate=False)
             known = await known_posts(self._store_client, [meta.key for _, meta in parts if meta.key])
             if not (parts := [(body, meta) for body, meta in parts if meta.key not in known]):
                 return receipt(decoded, duplicate=True)

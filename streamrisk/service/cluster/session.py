@@ -22,6 +22,7 @@ from streamrisk.stream.faust_app import run_app
 from streamrisk.stream.ingest.reader import Ingest
 from streamrisk.stream.producer import Parts, Producer, open_producer
 from streamrisk.wire.credentials import kafka_options
+from streamrisk.wire.registry import trade_decoder
 
 logger = logging.getLogger(__name__)
 
@@ -49,6 +50,8 @@ class KafkaSession:
         files: ClusterFiles,
     ) -> None:
         kafka_options(kafka)  # fails on a missing secret before anything starts
+        if kafka.trades:
+            trade_decoder(setup.settings, kafka, kafka.trades)  # or on a missing extra or schema file
         self._setup = setup
         self._kafka = kafka
         self._store_client = store_client
@@ -105,7 +108,7 @@ class KafkaSession:
             await asyncio.sleep(_PROBE_EVERY)
 
     async def _skip_gaps(self, offset_reader: OffsetReader) -> None:
-        partitions = offset_reader.partitions(self._kafka.ticks_topic) + offset_reader.partitions(self._kafka.events)
+        partitions = [each for topic in self._kafka.inputs for each in offset_reader.partitions(topic)]
         heads, firsts, ends = (
             await self.progress(),
             await offset_reader.firsts(partitions),
@@ -150,3 +153,9 @@ class KafkaSession:
 
     def ingesting(self) -> None:
         self._health_tracker.clear("ingest")
+
+    def registry_failed(self, problem: str | None) -> None:
+        if problem:
+            self._health_tracker.report("registry", problem)
+        else:
+            self._health_tracker.clear("registry")

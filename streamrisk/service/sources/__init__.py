@@ -1,1 +1,1 @@
-"""Tick sources that a standalone monitor reads itself."""
+"""The sources of ticks that a standalone monitor, a bridge or a recording reads."""

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from streamrisk.model.events import Event
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.setup import Setup
+from streamrisk.service.sources.holdings import FeedRecord, HeldSymbols
 
 
 class TickSink(Protocol):
@@ -13,6 +14,11 @@ class TickSink(Protocol):
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
         """Returns once the events are durable. It waits out an outage of the store, and applies them exactly once."""
+
+    async def held(self) -> HeldSymbols:
+        """This and `record` raise `ConnectionError` while the store is unreachable."""
+
+    async def record(self) -> FeedRecord: ...
 
 
 # A source runs until its input ends or it is cancelled. The monitor keeps running after a source ends.

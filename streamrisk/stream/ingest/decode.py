@@ -12,16 +12,19 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from streamrisk.model.events import CancelTrade, CorporateAction, Instruction, PositionChange
+from streamrisk.model.events import CancelTrade, CorporateAction, Instruction, PositionChange, SourceReport
+from streamrisk.model.file_contents import digest_of
 from streamrisk.model.records import DeadLetter
-from streamrisk.model.times import MIN_TIME, NEVER, to_nanos
+from streamrisk.model.times import MIN_TIME, NEVER, to_datetime, to_nanos
 from streamrisk.stream.batches import BATCH_BYTES, ROW, Chunk, Rejects, SequencedInstruction
 from streamrisk.wire.codec import TickDecoder, dead_letter
 from streamrisk.wire.instructions import decode_instructions, localised
+from streamrisk.wire.mapping.trades import TradeDecoder
 
 POST_HEADER = "streamrisk-post"
 MAX_EVENT_BYTES = BATCH_BYTES
 _LETTERS_A_CHUNK = 100
+_LATEST_REPORT = 2**62  # an instruction cannot be stamped much later
 
 
 class KafkaRecord(Protocol):
@@ -29,6 +32,7 @@ class KafkaRecord(Protocol):
 
     offset: int
     timestamp: int
+    key: bytes | None
     value: bytes | None
     headers: Sequence[tuple[str, bytes]]
 
@@ -55,7 +59,7 @@ def posts_in(records: Sequence[KafkaRecord]) -> dict[int, RequestMeta]:
 def with_ticks(
     chunk: Chunk, records: Sequence[KafkaRecord], posts: dict[int, RequestMeta], decoder: TickDecoder
 ) -> Chunk:
-    decoded = decoder.decode([record.value or b"" for record in records])
+    decoded = decoder.decode([record.value or b"" for record in records], records)
     ticks, origins = decoded.ticks, decoded.origins
     rows = np.empty(len(ticks), ROW)
     rows["offset"] = np.array([record.offset for record in records], np.int64)[origins]
@@ -86,6 +90,28 @@ def with_instructions(
             SequencedInstruction((record.offset, i), each, _due(each, sent), after)
             for i, each in enumerate(instructions)
         ]
+    return replace(chunk, instructions=sequenced, rejects=_rejects(letters))
+
+
+def with_trades(chunk: Chunk, records: Sequence[KafkaRecord], ends: list[int], decoder: TradeDecoder) -> Chunk:
+    """As `with_instructions`. A trade that cannot be read leaves the book wrong, so it also raises an alert."""
+    sequenced, letters = [], []
+    for record in records:
+        trades, rejected = decoder.decode(record.value or b"", record)
+        letters += [(record.offset, letter) for letter in rejected]
+        sent = min(max(record.timestamp, 0) * 1_000_000, NEVER)
+        found: list[tuple[Instruction, int]] = [(trade, _due(trade, sent)) for trade in trades]
+        if rejected:
+            place = f"{chunk.partition}:{record.offset}"
+            report = SourceReport(
+                id=digest_of([chunk.topic, place, record.timestamp]),
+                timestamp=to_datetime(min(sent, _LATEST_REPORT)),
+                source=chunk.topic,
+                problem="rejected",
+                message=f'A trade at {place} of "{chunk.topic}" is unreadable, and is not booked. {rejected[0].detail}',
+            )
+            found.append((report, MIN_TIME))
+        sequenced += [SequencedInstruction((record.offset, i), *each, ends) for i, each in enumerate(found)]
     return replace(chunk, instructions=sequenced, rejects=_rejects(letters))
 
 

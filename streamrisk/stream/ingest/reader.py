@@ -20,9 +20,10 @@ from streamrisk.model.times import duration
 from streamrisk.stream.admin import FAILURES, MAX_BATCH_BYTES, METADATA_AGE_MS, OffsetReader, started
 from streamrisk.stream.batches import START, Batch, Chunk, SourceOffset, encode_batches, source_name
 from streamrisk.stream.ingest.cursor import PartitionCursor, check_continuity
-from streamrisk.stream.ingest.decode import KafkaRecord, posts_in, with_instructions, with_ticks
+from streamrisk.stream.ingest.decode import KafkaRecord, posts_in, with_instructions, with_ticks, with_trades
+from streamrisk.stream.ingest.schemas import SchemaWaits
 from streamrisk.wire.credentials import kafka_options
-from streamrisk.wire.registry import CODECS
+from streamrisk.wire.registry import CODECS, trade_decoder
 from streamrisk.wire.timestamps import message_zone
 
 _SURVEY_EVERY = 0.1
@@ -60,11 +61,18 @@ class IngestHost(Protocol):
     def ingesting(self) -> None:
         """Called whenever ingest has its partitions and is reading them."""
 
+    def registry_failed(self, problem: str | None) -> None:
+        """Says why a partition waits for the schema registry, or with None that none does any longer."""
+
 
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, kafka: KafkaSettings, settings: Settings, offset_reader: OffsetReader, host: IngestHost) -> None:
         self._kafka = kafka
         self._decoder = CODECS[kafka.format].decoder(settings, kafka)
+        self._trades = trade_decoder(settings, kafka, kafka.trades) if kafka.trades else None
+        decoders = zip(kafka.inputs, (self._decoder, None, self._trades), strict=False)
+        fetchers = {topic: decoder.schemas for topic, decoder in decoders if decoder and decoder.schemas}
+        self._schemas = SchemaWaits(fetchers, host.registry_failed)
         self._zone = message_zone(settings)
         self._offset_reader = offset_reader
         self._host = host
@@ -100,10 +108,11 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def run(self) -> None:
         """Runs until cancelled. Raises `InputError` at a gap, and any Kafka error that a retry cannot fix."""
-        self._consumer.subscribe([self._kafka.ticks_topic, self._kafka.events], listener=self)
+        self._consumer.subscribe(self._kafka.inputs, listener=self)
         async with started(self._producer), started(self._consumer), asyncio.TaskGroup() as group:
             group.create_task(self._survey())
             group.create_task(self._acknowledge())
+            group.create_task(self._schemas.run())
             while True:
                 try:
                     await self._read()
@@ -168,6 +177,10 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         fetched = await self._consumer.getmany(timeout_ms=50, max_records=_RECORDS_A_FETCH)
         if cursors is None or cursors is not self._cursors:
             return
+        for partition, records in list(fetched.items()):
+            if (ready := self._schemas.ready(partition, records)) < len(records):
+                self._consumer.seek(partition, records[ready].offset)
+                fetched[partition] = records[:ready]
         now, surveyed, self._surveyed = time.time(), self._surveyed, False
         # The consumer's position, unlike the last record's offset, is past any transaction markers.
         reached = {each: await self._consumer.position(each) for each in (cursors if surveyed else fetched)}
@@ -180,7 +193,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         most = min(max(share, _LEAST_IN_FLIGHT), _MOST_IN_FLIGHT)
         paused = self._consumer.paused()
         for partition, cursor in cursors.items():
-            full = cursor.in_flight(min(self._applied(partition))) >= most
+            full = cursor.in_flight(min(self._applied(partition))) >= most or partition in self._schemas
             if full != (partition in paused):
                 (self._consumer.pause if full else self._consumer.resume)(partition)
 
@@ -192,6 +205,9 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         if cursor.topic == self._kafka.events:
             ends = await self._offset_reader.ends_of(self._kafka.ticks_topic)
             decode = partial(with_instructions, chunk, records, posts, ends, self._zone)
+        elif self._trades and cursor.topic != self._kafka.ticks_topic:
+            ends = await self._offset_reader.ends_of(self._kafka.ticks_topic)
+            decode = partial(with_trades, chunk, records, ends, self._trades)
         else:
             if uses := [(meta.key, offset) for offset, meta in posts.items() if meta.key]:
                 repeats = {offset for _, offset in uses} - await self._host.chosen(uses)
@@ -207,17 +223,16 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         return chunk
 
     async def _send(self, chunks: list[Chunk]) -> None:
-        partitions = {
-            topic: len(self._offset_reader.partitions(topic)) for topic in (self._kafka.ticks_topic, self._kafka.events)
-        }
+        partitions = {topic: len(self._offset_reader.partitions(topic)) for topic in self._kafka.inputs}
         for chunk in chunks:  # the cached metadata may lack a partition that has just been added
             partitions[chunk.topic] = max(partitions[chunk.topic], chunk.partition + 1)
-        instructions = (
-            await self._offset_reader.ends_of(self._kafka.events) if any(chunk.packed for chunk in chunks) else []
-        )
+        instructions, trades = [], []
+        if any(chunk.packed for chunk in chunks):
+            instructions = await self._offset_reader.ends_of(self._kafka.events)
+            trades = await self._offset_reader.ends_of(self._kafka.trades.topic) if self._kafka.trades else []
         receipts = [
             await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard)
-            for packed in encode_batches(Batch(partitions, instructions, chunks, 2))
+            for packed in encode_batches(Batch(partitions, instructions, chunks, 2, trades))
             for shard, epoch in enumerate(self._epochs)
             if epoch
         ]

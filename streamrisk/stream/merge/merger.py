@@ -51,7 +51,8 @@ class Merger:
         self._offsets = dict(offsets)
         self._ticks: list[PartitionBuffer] = []
         self._events: list[PartitionBuffer] = []
-        self._buffers = {kafka.ticks_topic: self._ticks, kafka.events: self._events}
+        self._trades: list[PartitionBuffer] = []
+        self._buffers = dict(zip(kafka.inputs, (self._ticks, self._events, self._trades), strict=False))
         self._now = 0.0
         self._released = MIN_TIME
         self._close = (MIN_TIME, MIN_TIME)  # an instant, and the close of its bar
@@ -61,8 +62,9 @@ class Merger:
         for topic, buffers in self._buffers.items():
             for partition in range(len(buffers), batch.partitions.get(topic, 0)):
                 buffers.append(PartitionBuffer(self._offsets.get(source_name(topic, partition), START), self._max_skew))
-        for buffer, end in zip(self._events, batch.instructions, strict=False):
-            buffer.awaited = max(buffer.awaited, end)
+        for buffers, ends in ((self._events, batch.instructions), (self._trades, batch.trades)):
+            for buffer, end in zip(buffers, ends, strict=False):
+                buffer.awaited = max(buffer.awaited, end)
         for chunk in batch.chunks:
             if chunk.topic in self._buffers:
                 self._buffers[chunk.topic][chunk.partition].add(chunk)
@@ -73,10 +75,9 @@ class Merger:
         for buffer in self._ticks:
             buffer.arrange(self._patience)
         # No tick overtakes an instruction that was sent before it and is still on its way.
-        while self._ticks and all(
-            buffer.instructions or buffer.received[0] >= buffer.awaited for buffer in self._events
-        ):
-            waiting = [buffer.instructions for buffer in self._events if buffer.instructions]
+        instructed = self._events + self._trades
+        while self._ticks and all(buffer.instructions or buffer.received[0] >= buffer.awaited for buffer in instructed):
+            waiting = [buffer.instructions for buffer in instructed if buffer.instructions]
             first = min(waiting, key=lambda instructions: instructions[0].due, default=None)
             if not self._release_up_to(first[0] if first else None, merged) or not first:
                 break
@@ -94,11 +95,12 @@ class Merger:
     @property
     def lag(self) -> int:
         """The number of messages that are known to exist and have not been released."""
-        return sum(buffer.behind + buffer.received[0] - buffer.applied[0] for buffer in self._ticks + self._events)
+        buffers = self._ticks + self._events + self._trades
+        return sum(buffer.behind + buffer.received[0] - buffer.applied[0] for buffer in buffers)
 
     def is_idle(self, now: float) -> bool:
         """Returns whether every partition has just been seen at its end, with nothing left to release."""
-        buffers = self._ticks + self._events
+        buffers = self._ticks + self._events + self._trades
         return bool(buffers) and all(
             buffer.applied == buffer.received and buffer.complete >= now - _FRESH for buffer in buffers
         )

@@ -28,6 +28,7 @@ from streamrisk.model.events import (
     RemoveLimit,
     Rename,
     SetLimit,
+    SourceReport,
     Split,
     Trade,
     WriteOff,
@@ -57,7 +58,7 @@ _ROUTES: dict[str, Kinds] = {
     "limits/raise": (RaiseLimit,),
     "acknowledge": (Acknowledge,),
     "comments": (CommentOutcome,),
-    "events": tuple(kind for kind in get_args(Instruction) if kind not in (LoadFiles, FilesPart)),
+    "events": tuple(kind for kind in get_args(Instruction) if kind not in (LoadFiles, FilesPart, SourceReport)),
 }
 
 

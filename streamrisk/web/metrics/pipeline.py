@@ -8,7 +8,7 @@ from typing import get_args
 from prometheus_client.core import HistogramMetricFamily, Metric
 
 from streamrisk.model.records import Rejection
-from streamrisk.model.results import Reason, Snapshot
+from streamrisk.model.results import Reason, Snapshot, SourceStatus
 from streamrisk.web.backend import Health
 from streamrisk.web.metrics.families import Columns, families, seconds, tally
 
@@ -31,6 +31,13 @@ _SHARD_COLUMNS: Columns[tuple[int, Snapshot]] = {
     "shard_stale_symbols": ("Held symbols that have gone quiet.", lambda shard: len(shard[1].stale)),
     "shard_held_back_symbols": ("Symbols whose jump waits for confirmation.", lambda shard: len(shard[1].held_back)),
 }
+_SOURCE_COLUMNS: Columns[tuple[int, str, SourceStatus]] = {
+    "shard_source_connected": (
+        "0 while the source is disconnected.",
+        lambda row: "disconnected" not in row[2].problems,
+    ),
+    "shard_source_disconnections_total": ("Outages of the source.", lambda row: row[2].disconnections),
+}
 _WORKER_COLUMNS: Columns[Health] = {
     "ready": ("1 while /readyz answers 200.", lambda health: not health.problems),
     "received_ticks_total": ("Ticks that this worker has taken in.", lambda health: health.received),
@@ -49,6 +56,8 @@ _WORKER_COLUMNS: Columns[Health] = {
 def shard_families(snapshots: Mapping[int, Snapshot]) -> Iterator[Metric]:
     """Every shard sees the same feed, so compare their counts and never add them up."""
     yield from families(snapshots.items(), lambda shard: {"shard": shard[0]}, _SHARD_COLUMNS)
+    sources = [(shard, *each) for shard, snapshot in snapshots.items() for each in snapshot.sources.items()]
+    yield from families(sources, lambda row: {"shard": row[0], "source": row[1]}, _SOURCE_COLUMNS)
     # Every reason is exported from zero, because Prometheus sees no increase in a counter's first sample.
     rejected = (
         ((shard, reason), snapshot.rejected.get(reason, 0))

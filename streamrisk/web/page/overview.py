@@ -105,6 +105,7 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: Outc
         "rejected": max(sum(snapshot.rejected.values()) for snapshot in snapshots),
         "stale": _symbols([snapshot.stale for snapshot in snapshots]),
         "held_back": _symbols([snapshot.held_back for snapshot in snapshots]),
+        "sources": snapshots[0].sources,
         "method": method,
         "confidence": confidence,
         "states": Counter(map(shown_state, limits)),

@@ -8,10 +8,15 @@ const named = ({ count, first }) =>
 
 const alarm = (kind, title, text) => h(`p.alarm.${kind}`, {}, h("strong", {}, title), " ", text);
 
+const sourceProblems = (overview, problem) =>
+  Object.values(overview?.sources ?? {}).flatMap((source) => source.problems[problem] ?? []);
+
 function feedAlarms(overview, pulse) {
   const { stale, held_back: held } = overview;
   const silent = pulse?.silent && overview.market_open;
   return [
+    ...sourceProblems(overview, "disconnected").map((text) => alarm("lost", "✕ Source disconnected.", text)),
+    ...sourceProblems(overview, "unserved").map((text) => alarm("stale", "◷ Source lacks data.", text)),
     silent && alarm("stale", `◷ No tick for ${span(pulse.quiet)}.`, "Figures rest on old prices. Check the feed."),
     stale.count > 0 &&
       alarm("stale", `◷ ${plural(stale.count, "stale price")}:`, `${named(stale)}. Books that hold them are marked.`),
@@ -24,6 +29,7 @@ function title(overview, frozen) {
   const { breach, warning } = overview?.states ?? {};
   const urgent = [breach && `${breach} in breach`, overview?.unjudged && `${overview.unjudged} unjudged`];
   if (urgent.some(Boolean)) return urgent.filter(Boolean).join(", ");
+  if (sourceProblems(overview, "disconnected").length > 0) return "Source disconnected";
   return warning ? `${warning} in warning` : overview?.stale.count ? "Stale prices" : "Live";
 }
 
@@ -34,8 +40,8 @@ export function showStatus({ overview, pulse, lostAt }) {
   document.body.classList.toggle("frozen", frozen);
   document.title = `${title(overview, frozen)} · streamrisk`;
 
-  const [state, word] =
-    lostAt != null ? ["lost", "✕ Disconnected"] : frozen ? ["lost", "✕ Not ready"] : ["live", "● Live"];
+  const feed = sourceProblems(overview, "disconnected").length > 0 ? ["lost", "✕ Source down"] : ["live", "● Live"];
+  const [state, word] = lostAt != null ? ["lost", "✕ Disconnected"] : frozen ? ["lost", "✕ Not ready"] : feed;
   byId("connection").className = state;
   show(byId("connection"), word);
   show(byId("banner"), pulse?.banner);

@@ -1,0 +1,1 @@
+"""Finds ticks and trades in messages of any shape."""

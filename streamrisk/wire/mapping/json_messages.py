@@ -1,0 +1,33 @@
+"""JSON messages of any shape."""
+
+from codecs import BOM_UTF8
+from typing import Any
+
+import msgspec
+
+from streamrisk.wire.json_documents import UNDECODABLE, too_deep, with_quoted_non_finite
+from streamrisk.wire.mapping.selection import UnreadableError
+
+# Far below Python's limit on recursion, so that what is readable does not depend on who calls.
+DEEPEST = 256
+
+_decode_lines = msgspec.json.Decoder().decode_lines
+
+
+def is_json(message: bytes) -> bool:
+    """Whether it begins like an object or an array. A websocket also carries words, such as "pong"."""
+    return message[:64].removeprefix(BOM_UTF8).lstrip().startswith((b"{", b"["))
+
+
+class JsonFormat:
+    """A document is one value, or JSON lines."""
+
+    schemas = None
+
+    def read(self, document: bytes) -> list[Any]:
+        if len(document) > DEEPEST and too_deep(document, DEEPEST):
+            raise UnreadableError(f"JSON is nested more than {DEEPEST} deep")
+        try:
+            return _decode_lines(with_quoted_non_finite(document.removeprefix(BOM_UTF8)))
+        except UNDECODABLE as error:
+            raise UnreadableError(str(error)) from None
