@@ -20,6 +20,7 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction, LoadFiles
 from streamrisk.model.file_contents import FileKind, digest_of
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.loads import LoadRequest
 from streamrisk.model.settings import Settings
 from streamrisk.service.shard.wall_clock import with_closed_bars
@@ -57,14 +58,17 @@ def load_request(
         digests: dict[FileKind, str] = {"limits": digest_of(limits)} if is_own else {}
         files = structs.replace(files, limits=limits, digests=files.digests | digests)
     instructions = [each for path in paths.get("instructions", ()) for each in read_instructions(path, settings.files)]
+    contracts: dict[str, Instrument] = {}
     for grids in open_grids(paths.get("trades", ()), settings.files):
         found = trades_in(grids, settings.files, Calendar(settings.clock), settings.currency)
         instructions += found.trades
+        contracts |= found.instruments
         for note in found.notes:
             warn(note.message)
     return LoadRequest(
         files=files if paths.keys() - {"trades", "instructions"} else None,
         instructions=instructions,
+        contracts=list(contracts.values()),
         as_of_last_close="positions" in paths and settings.positions_as_of == "close",
     )
 

@@ -7,19 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from streamrisk.engine.engine import Engine
-from streamrisk.files.formats.detect import Tabular, open_grids
+from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.grids.sources import find_sources
 from streamrisk.files.holdings.trades import trades_in
 from streamrisk.files.prices.ticks import stream_ticks
+from streamrisk.files.table import table_grids
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
-from streamrisk.model.events import CorporateAction, DefineInstrument, Event, FeedEnded, Instruction, Ticks
-from streamrisk.model.file_contents import rows_digest
+from streamrisk.model.events import CorporateAction, Event, FeedEnded, Instruction, Ticks
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.records import Alert, AuditEntry, DeadLetter, Outcome
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import MIN_TIME, duration, to_nanos
+from streamrisk.service.requests import with_contracts
 from streamrisk.service.shard.wall_clock import with_closed_bars, without_future_closes, without_future_ticks
 from streamrisk.wire.instructions import decode_instructions, localised
 from streamrisk.wire.timestamps import message_zone
@@ -171,17 +172,12 @@ def read_events(path: str | Path, setup: Setup, warn: Callable[[str], None]) -> 
     start = b"" if str(path) == "-" else find_sources([path], settings.files.max_inflation)[0].start(1000)
     if start.lstrip(b"\xef\xbb\xbf \t\r\n")[:1] in (b"", b"{", b"["):
         return read_instructions(path, settings.files)
-    events: list[Instruction] = []
-    known = {*setup.history.symbols, *(row.symbol for row in setup.positions)}
+    grids = table_grids(path, settings.files, "events")
+    found = trades_in(grids, settings.files, Calendar(settings.clock), settings.currency)
+    for note in found.notes:
+        warn(note.message)
     listed = {row.symbol for row in setup.instruments}
-    for grids in open_grids([path], settings.files):
-        found = trades_in(grids, settings.files, Calendar(settings.clock), settings.currency).spelt_as(known | listed)
-        rows = [row for symbol, row in found.instruments.items() if symbol not in listed]
-        events[:0] = [DefineInstrument(id=f"terms-{rows_digest([row])}", instrument=row) for row in rows]
-        events += found.trades
-        for note in found.notes:
-            warn(note.message)
-    return events
+    return with_contracts(found.trades, list(found.instruments.values()), listed, setup.history.symbols)
 
 
 def read_instructions(path: str | Path, options: FileOptions) -> list[Instruction]:

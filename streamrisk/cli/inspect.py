@@ -25,12 +25,13 @@ def command(
         list[str], typer.Argument(metavar="FILE...", help="Files, folders or globs; - is standard input.")
     ],
     kind: Annotated[
-        Literal["prices", "positions", "instruments", "messages"] | None,
+        Literal["prices", "positions", "instruments", "trades", "messages"] | None,
         typer.Option(help="What the file holds, where its header does not show it."),
     ] = None,
     source: Annotated[
         str | None, typer.Option(metavar="NAME", help="The websocket source or the topic that messages are from.")
     ] = None,
+    calendar: Annotated[str | None, typer.Option(metavar="TEXT", help="The days that are bars, as in [clock].")] = None,
     as_json: Json = False,
 ) -> None:
     """Show how a file is read: the columns chosen, the rows used, and the rows skipped with the reason.
@@ -42,6 +43,8 @@ def command(
 
     if (source or kind == "messages") and not inputs.config and DEFAULT_CONFIG.exists():
         inputs = replace(inputs, config=DEFAULT_CONFIG)
+    if calendar:
+        inputs = replace(inputs, overrides={**inputs.overrides, "clock": {"calendar": calendar}})
     settings = inputs.settings()
     account = None if source or kind == "messages" else _as_tables(files, settings, kind)
     account = account or inspect_samples(files, settings, sample_reader(settings, source))
@@ -60,7 +63,7 @@ def _as_tables(files: list[str], settings: "Settings", kind: Any) -> dict[str, A
     if (are_messages := "no" if kind else likelihood(files, settings)) == "yes":
         return None
     try:
-        return inspect_files(files, settings.files, Calendar(settings.clock), kind)
+        return inspect_files(files, settings.files, Calendar(settings.clock), kind, settings.currency)
     except InputError:
         if are_messages == "maybe":
             return None
@@ -106,6 +109,9 @@ def _lines(account: dict[str, Any]) -> Iterator[str]:
     ]
     keys = list({key: None for row in rows for key, value in row.items() if value not in (None, "", (), [])})
     yield from _aligned([keys, *([_shown(row.get(key)) for key in keys] for row in rows)])
+    for total in account.get("totals", ()):
+        yield ""
+        yield f"Value in {total['currency']}: {total['file']:,.2f} by the file, and {total['ours']:,.2f} as it is read."
 
 
 def _shown(value: object) -> str:

@@ -93,6 +93,7 @@ class SourceData:
 
     def instruments(self, holdings: PositionsFile | None, listed: tuple[Instrument, ...]) -> tuple[Instrument, ...]:
         wanted = {row.underlying for row in listed} | {row.symbol for row in (holdings.positions if holdings else ())}
+        wanted |= {row.underlying for row in (holdings.instruments.values() if holdings else ())}
         wanted -= {row.symbol for row in listed}
         wanted -= {row.symbol for row in (holdings.instruments.values() if holdings else ()) if not is_plain(row)}
         terms = {symbol: each.listing.terms for cache in reversed(self._caches) for symbol, each in cache.items()}

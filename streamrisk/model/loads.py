@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from streamrisk.model.events import Instruction, LoadFiles
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.records import AuditEntry, DataAlert, LimitAlert
 
 
@@ -11,6 +12,7 @@ class LoadRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True)
 
     files: LoadFiles | None = None
     instructions: list[Instruction] = []
+    contracts: list[Instrument] = []  # those that the trades describe, to be defined if they are unknown
     # Whether the positions are as of the monitor's last close, if that is later than `files.as_of`.
     as_of_last_close: bool = False
     dry_run: bool = False

@@ -20,7 +20,7 @@ from streamrisk.model.results import Snapshot, ZoneRow
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import MIN_TIME, duration
 from streamrisk.service.health import HealthTracker, Signal
-from streamrisk.service.requests import in_order, needs_rehearsal, rehearse, report_of
+from streamrisk.service.requests import in_order, needs_rehearsal, rehearse, report_of, with_contracts
 from streamrisk.service.shard.replica import load_engines
 from streamrisk.service.shard.shard import Shard
 from streamrisk.service.shard.wall_clock import without_future_closes
@@ -136,7 +136,11 @@ class BaseBackend(ABC):
             last_close = max(engine.state.portfolio.prices.close for engine in engines)
             as_of = max(last_close, MIN_TIME if files.as_of is None else files.as_of)
             files = structs.replace(files, as_of=as_of if as_of > MIN_TIME else None)
-        instructions = self._localised(in_order(files, request.instructions))
+        references = [engine.state.portfolio.context.reference for engine in engines]
+        listed = {symbol for reference in references for symbol in reference.listed}
+        listed |= {row.symbol for row in (files and files.instruments) or ()}
+        instructions = with_contracts(request.instructions, request.contracts, listed, references[0].quoted)
+        instructions = self._localised(in_order(files, instructions))
         checked, report = await asyncio.to_thread(report_of, engines, instructions)
         if checked and not request.dry_run:
             await self._instruct(checked, is_rehearsed=True)

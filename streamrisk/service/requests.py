@@ -1,6 +1,6 @@
 """Checks a request of several instructions before any is applied, so that it is applied whole or not at all."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from msgspec import structs
 
@@ -10,11 +10,13 @@ from streamrisk.engine.instructions.positions import check_holdings
 from streamrisk.engine.instructions.positions_file import dropped_by
 from streamrisk.engine.seen_ids import conflict_of, content_of, key_of
 from streamrisk.engine.views.view import View
+from streamrisk.files.symbols import match_symbols
 from streamrisk.model.books import matches
 from streamrisk.model.errors import ConflictError, InputError
 from streamrisk.model.events import (
     Acknowledge,
     CancelTrade,
+    DefineInstrument,
     Instruction,
     LoadFiles,
     PositionChange,
@@ -22,7 +24,8 @@ from streamrisk.model.events import (
     SetLimit,
     Trade,
 )
-from streamrisk.model.file_contents import FileKind
+from streamrisk.model.file_contents import FileKind, rows_digest
+from streamrisk.model.instruments import Instrument
 from streamrisk.model.loads import LoadReport, PositionMove
 from streamrisk.model.records import AuditEntry, DataAlert, LimitAlert, Outcome
 from streamrisk.model.times import iso
@@ -96,6 +99,33 @@ def _confirmed(engines: Sequence[Engine], files: LoadFiles) -> LoadFiles:
     if why := dropped_by(files, [engine.state for engine in engines]):
         raise InputError(why)
     return structs.replace(files, confirmed=True)
+
+
+def with_contracts(
+    instructions: Sequence[Instruction],
+    contracts: Sequence[Instrument],
+    listed: Collection[str],
+    priced: Collection[str],
+) -> list[Instruction]:
+    """Defines the `contracts` that a list of trades describes, unless they are `listed` already, under any spelling."""
+    names = match_symbols({name for row in contracts for name in (row.symbol, row.underlying)}, {*listed, *priced})
+    rows = [
+        structs.replace(
+            row, symbol=names.get(row.symbol, row.symbol), underlying=names.get(row.underlying, row.underlying)
+        )
+        for row in contracts
+    ]
+    return [
+        *(
+            DefineInstrument(id=f"terms-{rows_digest([row])}", instrument=row)
+            for row in rows
+            if row.symbol not in listed
+        ),
+        *(
+            structs.replace(each, symbol=names.get(each.symbol, each.symbol)) if isinstance(each, Trade) else each
+            for each in instructions
+        ),
+    ]
 
 
 def in_order(files: LoadFiles | None, instructions: Sequence[Instruction]) -> list[Instruction]:

@@ -38,3 +38,8 @@ def test_doubt_is_settled_by_the_flag_that_the_message_names(run):
     write("ACME.csv", "date,close\n01/02/2020,10")
     assert "--date-order" in run("inspect ACME.csv").refusal
     assert run("inspect ACME.csv --date-order mdy --json").json["symbols"]["ACME"]["last"]["timestamp"] == "2020-01-02"
+
+
+def test_files_total_stands_beside_ours(run):
+    write("held.csv", "Symbol,Quantity,Price,Value\nABC,10,50,500\n-ABC250620C55,-1,2,-200\n,,,7")
+    assert "Value in USD: 307.00 by the file, and 300.00 as it is read." in run("inspect held.csv").out

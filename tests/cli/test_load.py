@@ -134,3 +134,12 @@ def test_the_trades_of_a_load_are_known_before_its_positions_are_reconciled(run,
     write("trades.csv", "id,timestamp,book,symbol,quantity,price\nt,2024-07-01 10:00,a,AAA,-100,100\n")
     assert run("load history.csv positions.csv trades.csv --json").json["warnings"] == []
     assert monitor.get("outcomes?book=a")[0]["actual_pnl"] == pytest.approx(-2700)
+
+
+def test_brokers_list_defines_its_option_once_under_any_spelling(run, monitor):
+    rows = "Date,Action,Symbol,Quantity,Price\n2024-06-17 10:00,Buy to Open,{},2,5.5\n2024-06-17 10:00,Dividend,AAA,,"
+    for symbol in ("AAA 12/20/2024 125.00 C", "-AAA241220C125"):
+        write("activity.csv", rows.format(symbol))
+        assert "move only cash" in run("load activity.csv").err
+    assert held(monitor, "portfolio") == {"AAA 12/20/2024 125.00 C": 4}
+    assert [row["multiplier"] for row in monitor.get("instruments")] == [100]

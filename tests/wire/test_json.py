@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamrisk.model.connections import TickFields
 from streamrisk.model.events import Split, Ticks, Trade
+from streamrisk.model.mappings import TickFields
 from streamrisk.model.settings import Settings
 from streamrisk.wire.instructions import decode_instructions
 from streamrisk.wire.json_documents import MAX_DAMAGED, MAX_NESTING

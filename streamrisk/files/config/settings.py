@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from streamrisk.files.config.convert import KeyPath, convert
 from streamrisk.files.config.toml import parse_toml
-from streamrisk.files.grids.text import decode
+from streamrisk.files.grids.text import decode, encoding_of, is_garbled
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
 
@@ -58,7 +58,13 @@ def _read(path: Path) -> str:
         raise InputError(f"The settings cannot be read: {error.strerror}.", str(path)) from None
     if len(data) > _LARGEST:
         raise InputError("This is too large for a settings file. Give the path of streamrisk.toml.", str(path))
-    return decode(data)
+    text = decode(data)
+    for number, line in enumerate(text.split("\n"), 1) if encoding_of(data) == "cp1252" else ():
+        if is_garbled(line.partition("#")[0]):
+            raise InputError(
+                "This text is not UTF-8, and cannot be read. Save the file as UTF-8.", f"{path}, line {number}"
+            )
+    return text
 
 
 def _locate(keys: KeyPath, places: Mapping[str, str]) -> str:

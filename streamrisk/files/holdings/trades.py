@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from zoneinfo import ZoneInfo
@@ -24,7 +24,6 @@ from streamrisk.files.holdings.listings import instrument_of
 from streamrisk.files.holdings.market_value import match_value
 from streamrisk.files.holdings.positions_file import PositionsFile
 from streamrisk.files.notes import Note
-from streamrisk.files.symbols import match_symbols
 from streamrisk.files.table import Table, TableRow, find_table
 from streamrisk.files.transactions import action_column, action_of, date_column, is_header, likeness_of
 from streamrisk.model.books import DEFAULT_BOOK
@@ -53,16 +52,6 @@ class TradeList:
     instruments: dict[str, Instrument] = field(default_factory=dict)
     tally: Tally = field(default_factory=Tally)
     notes: list[Note] = field(default_factory=list)
-
-    def spelt_as(self, known: Collection[str]) -> "TradeList":
-        """Another spelling of a contract that is held must not open a second position."""
-        names = match_symbols({*self.instruments, *(row.underlying for row in self.instruments.values())}, known)
-        trades = [structs.replace(trade, symbol=names.get(trade.symbol, trade.symbol)) for trade in self.trades]
-        rows = [
-            structs.replace(row, symbol=names.get(symbol, symbol), underlying=names.get(row.underlying, row.underlying))
-            for symbol, row in self.instruments.items()
-        ]
-        return TradeList(self.table, trades, {row.symbol: row for row in rows}, self.tally, self.notes)
 
 
 def is_trade_list(grid: Grid) -> bool:

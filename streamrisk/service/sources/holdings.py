@@ -38,12 +38,13 @@ class FeedRecord:
 
 def held_in_files(settings: Settings) -> HeldSymbols:
     options = settings.files
-    listed = read_instruments(settings.instruments, options) if settings.instruments else ()
-    holdings = read_positions(settings.positions, options) if settings.positions else None
+    holdings = read_positions(settings.positions, options, settings.currency) if settings.positions else None
+    described = holdings.instruments if holdings else {}
+    listed = read_instruments(settings.instruments, options, described) if settings.instruments else ()
     reconciler, besides = Reconciler(holdings, listed, settings.currency), [settings.positions, settings.instruments]
     history = read_prices(settings.history, Calendar(settings.clock), options, reconciler.wanted(), besides).history
     # A source's terms go by the file's own spelling, so the symbols are not matched to the history here.
-    rows = {row.symbol: row for row in (holdings.instruments.values() if holdings else ()) if not is_plain(row)}
+    rows = {row.symbol: row for row in described.values() if not is_plain(row)}
     rows |= {row.symbol: row for row in reconciler.instruments}
     held = frozenset(position.symbol for position in reconciler.positions)
     return HeldSymbols(held, tuple(rows.values()), frozenset(history.symbols))

@@ -124,3 +124,13 @@ def test_manual_has_every_key_under_its_section():
         (name, key) for name, keys in sections(Settings, "Top level") for key in keys if f"`{key}`" not in texts[name]
     ]
     assert missing == []
+
+
+def test_name_in_another_code_page_is_refused_and_not_garbled(tmp_path):
+    text = '[[stress]]\nname = "{}"\nshocks = {{ ABC = -0.2 }}'
+    path = tmp_path / "s.toml"
+    path.write_bytes(text.format("Падение").encode("cp1251"))
+    with pytest.raises(InputError, match="line 2: This text is not UTF-8"):
+        load_settings(path)
+    path.write_bytes(text.format("Stürzende Börse").encode("cp1252"))
+    assert load_settings(path)[0].stress[0].name == "Stürzende Börse"
