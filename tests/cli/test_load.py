@@ -137,7 +137,7 @@ def test_the_trades_of_a_load_are_known_before_its_positions_are_reconciled(run,
 
 
 def test_brokers_list_defines_its_option_once_under_any_spelling(run, monitor):
-    rows = "Date,Action,Symbol,Quantity,Price\n2024-06-17 10:00,Buy to Open,{},2,5.5\n2024-06-17 10:00,Dividend,AAA,,"
+    rows = "Date,Action,Symbol,Quantity,Price\n2024-07-01 09:45,Buy to Open,{},2,5.5\n2024-07-01 09:45,Dividend,AAA,,"
     for symbol in ("AAA 12/20/2024 125.00 C", "-AAA241220C125"):
         write("activity.csv", rows.format(symbol))
         assert "move only cash" in run("load activity.csv").err
