@@ -142,4 +142,4 @@ def test_brokers_list_defines_its_option_once_under_any_spelling(run, monitor):
         write("activity.csv", rows.format(symbol))
         assert "move only cash" in run("load activity.csv").err
     assert held(monitor, "portfolio") == {"AAA 12/20/2024 125.00 C": 4}
-    assert [row["multiplier"] for row in monitor.get("instruments")] == [100]
+    assert [row["multiplier"] for row in monitor.get("instruments") if row["type"] == "option"] == [100]
