@@ -20,7 +20,7 @@ import pandas as pd
 from msgspec import structs
 
 from streamrisk.analyses import queries
-from streamrisk.analyses.backtests import from_history
+from streamrisk.analyses.backtests import from_history, intraday_from_history
 from streamrisk.analyses.cashflow import assess_flows
 from streamrisk.analyses.replay import LocalSession, read_instructions, unreadable_instruction
 from streamrisk.files.config.convert import convert
@@ -110,9 +110,12 @@ def stress(
     return frame_of(rows, queries.ScenarioLoss)
 
 
-def backtest_history(prices: Prices = None, positions: Positions = None, **given: Any) -> Backtest:
-    """Steps through the history bar by bar, and tests each forecast against what followed."""
-    data = from_history(_setup(prices, positions, **given), _renamed(given), None, full=False)
+def backtest_history(
+    prices: Prices = None, positions: Positions = None, *, intraday: bool = False, **given: Any
+) -> Backtest:
+    """Tests the forecast at each close of the history against what followed, or with `intraday` at each sub-bar."""
+    setup, chosen = _setup(prices, positions, **given), _renamed(given)
+    data = intraday_from_history(setup, chosen, None) if intraday else from_history(setup, chosen, None, full=False)
     for warning in data.warnings:
         _warn(warning)
     return Backtest(nested_frame(data.rows), series_frame(data.record))

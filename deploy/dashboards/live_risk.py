@@ -7,6 +7,7 @@ from deploy.dashboards.panels import MONEY, SHARE, Steps, Words, bars, chart, dr
 
 _STATES: Words = [("ok", "green"), ("WARNING", "orange"), ("BREACH", "red")]
 _UTILISATION: Steps = [(None, "green"), (0.9, "orange"), (1, "red")]
+_VOLATILITY: Steps = [(None, "blue"), (1.5, "orange"), (2, "red")]
 _RULE = "{{book}}: {{measure}} {{method}} {{confidence}} {{scenario}}"
 _EACH_LIMIT = "max by (book, rule, measure, method, confidence, scenario)"
 
@@ -98,5 +99,24 @@ def live_risk() -> Dashboard:
         )
         .span(12)
         .height(9),
+        chart(
+            "Volatility against its usual level",
+            "Of this book's P&L over one bar, now and over the whole window. It needs the method adaptive.",
+            {
+                "now": f"max(streamrisk_book_volatility{{{BOOK}}})",
+                "usual": f"max(streamrisk_book_usual_volatility{{{BOOK}}})",
+            },
+            MONEY,
+        ).axis_soft_min(0),
+        bars(
+            "Volatility of each book, as a multiple of its usual level",
+            "The 12 highest of this book and all under it. It needs the method adaptive.",
+            {"{{book}}": f"sort_desc(topk(12, max by (book) (streamrisk_book_volatility_ratio{{{TREE}}})))"},
+            "suffix:×",
+            _VOLATILITY,
+        )
+        .decimals(2)
+        .min(0)
+        .span(12),
     ]
     return board("risk", "Live risk", "VaR and ES against limits, and what drives them.", panels)

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 from msgspec import json, structs
 
+from streamrisk.backtest.intraday import score_intraday
 from streamrisk.engine.offline.assess import assess
 from streamrisk.engine.offline.backtest import backtest_history
+from streamrisk.engine.offline.intraday import backtest_intraday
 from streamrisk.engine.views.view import View
 from streamrisk.files.forecasts import read_forecasts
 from streamrisk.model.books import lineage
@@ -20,8 +22,9 @@ from streamrisk.model.results import Contribution
 from streamrisk.model.series import Series
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
-from streamrisk.report.backtest_data import BacktestData, BookNow
+from streamrisk.report.backtest_data import BacktestData, BookNow, IntradayData
 from streamrisk.risk.instruments.reference_data import ReferenceData
+from streamrisk.risk.portfolio.tree import nodes_of
 
 _BOOKS_NAMED = 5
 
@@ -34,8 +37,7 @@ def from_history(
     `chosen` are the `[risk]` keys that the caller set. If they include the methods or the confidence levels, limits do
     not add their own. `full` adds the details that a report needs.
     """
-    if {"methods", "confidence"} & set(chosen):
-        setup = replace(setup, settings=structs.replace(setup.settings, limits=()))
+    setup = _as_chosen(setup, chosen)
     settings, record = setup.settings, backtest_history(setup, progress)
     view = assess(setup) if full else None
     return BacktestData(
@@ -48,6 +50,28 @@ def from_history(
         warnings=[*(view.warnings if view else ()), *_gaps(record), *_skipped(record)],
         file_warnings=setup.warnings,
     )
+
+
+def intraday_from_history(
+    setup: Setup, chosen: Collection[str], book: str | None, progress: Callable[[float], None] = lambda _: None
+) -> IntradayData:
+    """Backtests the forecasts at each sub-bar of the price history. `chosen` is as for `from_history`."""
+    setup = _as_chosen(setup, chosen)
+    if book and book not in (known := nodes_of(position.book for position in setup.positions)):
+        raise _no_such_book(book, known)
+    record = [each for each in backtest_intraday(setup, progress) if book in (None, each.series.book)]
+    every = [each.series for each in record]
+    skipped = _skipped(every, "a book had no risk, or no price at one of their ends")
+    return IntradayData(score_intraday(record), every, [*_gaps(every), *skipped])
+
+
+def _as_chosen(setup: Setup, chosen: Collection[str]) -> Setup:
+    is_chosen = {"methods", "confidence"} & set(chosen)
+    return replace(setup, settings=structs.replace(setup.settings, limits=())) if is_chosen else setup
+
+
+def _no_such_book(book: str, known: Collection[str]) -> InputError:
+    return InputError(f'There is no book "{book}".{did_you_mean(book, known) or " Leave out --book to see them."}')
 
 
 def from_store(setup: Setup, chosen: Collection[str], *, full: bool) -> BacktestData:
@@ -91,7 +115,7 @@ def from_forecasts(path: Path, settings: Settings, chosen: Collection[str]) -> B
 def of_book(data: BacktestData, book: str) -> BacktestData:
     known = [*data.books, *(series.book for series in data.record)]
     if known and book not in known:
-        raise InputError(f'There is no book "{book}".{did_you_mean(book, known) or " Leave out --book to see them."}')
+        raise _no_such_book(book, known)
     return replace(
         data,
         record=[series for series in data.record if series.book == book],
@@ -121,12 +145,12 @@ def _gaps(record: Sequence[Series]) -> Iterator[str]:
         yield f'"{book}" lacks its {method} VaR or its P&L in {count:,} of {total:,} outcomes. The tests skip those.'
 
 
-def _skipped(record: Sequence[Series]) -> Iterator[str]:
+def _skipped(record: Sequence[Series], why: str = "a book had no risk, or its markets were shut") -> Iterator[str]:
     counts = {each.book: (count, len(each.dates)) for each in record if (count := int((~each.is_observed).sum()))}
     if named := [f'{count:,} of {total:,} for "{book}"' for book, (count, total) in counts.items()]:
         more = f", and some for {len(named) - _BOOKS_NAMED:,} more books" if len(named) > _BOOKS_NAMED else ""
         listed = ", ".join(named[:_BOOKS_NAMED])
-        yield f"Outcomes in which a book had no risk, or its markets were shut, are not counted: {listed}{more}."
+        yield f"Outcomes in which {why}, are not counted: {listed}{more}."
 
 
 def _zero_rows(record: Sequence[Series], path: Path) -> Iterator[str]:

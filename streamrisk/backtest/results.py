@@ -9,7 +9,8 @@ from streamrisk.model.records import Zone
 SIGNIFICANCE = 0.05
 
 # How a p-value was found. "fitted-tail" is computed from a tail that has the forecasts' own ratio of ES to VaR.
-Derivation = Literal["asymptotic", "exact", "simulated", "fitted-tail"]
+# "bonferroni" is the smallest of several, times their number.
+Derivation = Literal["asymptotic", "exact", "simulated", "fitted-tail", "bonferroni"]
 
 
 class Finding(Struct, frozen=True, kw_only=True, omit_defaults=True):

@@ -1,6 +1,6 @@
 """What `backtest` and `report` share: the choice of a source, and the files that they write."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,7 +11,7 @@ from streamrisk.cli.options import Inputs, warn
 from streamrisk.model.errors import InputError
 
 if TYPE_CHECKING:
-    from streamrisk.report.backtest_data import BacktestData
+    from streamrisk.report.backtest_data import BacktestData, IntradayData
 
 Live = Annotated[bool, typer.Option("--live", help="Test the live monitor's record, in place of the history.")]
 ForecastsOption = Annotated[
@@ -54,6 +54,22 @@ def gather(
     for warning in found.warnings:
         warn(warning)
     return replace(backtests.of_book(found, book) if book else found, window=rolling or found.window)
+
+
+def gather_intraday(inputs: Inputs, book: str | None, excluded: Mapping[str, object]) -> "IntradayData":
+    """`excluded` has the values of the flags that do not go with --intraday."""
+    from streamrisk.analyses import backtests
+    from streamrisk.cli.progress import compile_notice, progress
+
+    if given := [flag for flag, value in excluded.items() if value]:
+        raise InputError(f"--intraday tests the whole of a price history, so it cannot take {given[0]}. Leave one out.")
+    with compile_notice():
+        setup = inputs.setup()
+        with progress("Backtesting") as report:
+            found = backtests.intraday_from_history(setup, inputs.overrides.get("risk", {}).keys(), book, report)
+    for warning in found.warnings:
+        warn(warning)
+    return found
 
 
 def check_outputs(inputs: Inputs, forecasts: Path | None, *outputs: Path | None) -> None:

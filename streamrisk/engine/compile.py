@@ -15,6 +15,10 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY
+from streamrisk.risk.measures.adaptive_bounds import largest_moves
+from streamrisk.risk.measures.adaptive_gradient import accumulate_decayed
+from streamrisk.risk.measures.estimators import rescaled
+from streamrisk.risk.scenarios.methods import estimators_of
 
 
 class _Once(event.Listener):  # type: ignore[misc]
@@ -45,3 +49,7 @@ def warm(on_compile: Callable[[], None] = lambda: None) -> None:
         monitor = Engine(Setup(settings, (Position("a", "A", 1.0),), history=history))
         monitor.apply(Ticks.of((int(closes[-1]) + day * DAY, "A", 100.0 + day) for day in range(1, 9)))
         monitor.view().snapshot()
+        # Only the adaptive method calls these, and running it would load more than its kernels.
+        largest_moves(np.ones((1, 1)), np.ones((1, 1)))
+        accumulate_decayed(np.ones(1), 0.5)
+        rescaled(estimators_of("filtered", 20, risk), np.ones(20))

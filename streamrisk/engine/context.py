@@ -10,6 +10,7 @@ import numpy as np
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
+from streamrisk.model.history import History
 from streamrisk.model.instruments import Position
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.settings import Settings
@@ -24,6 +25,14 @@ from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.methods import METHODS
 from streamrisk.risk.scenarios.scenario_set import RiskModel
 from streamrisk.risk.scenarios.shocks import factor_shocks
+
+
+def max_jumps(settings: Settings, reference: ReferenceData, history: History) -> FloatArray | float:
+    """By symbol, the largest move of a fixing that needs no confirmation. As in a feed, some have no such limit."""
+    if history.fixings is None:
+        return math.inf
+    is_free = [reference.shock(s) == "absolute" or reference.kind(s).may_jump for s in history.symbols]
+    return np.where(np.logical_or(is_free, (history.prices <= 0).any(axis=0)), np.inf, settings.feed.max_jump)
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,8 @@ class EngineContext:
         settings = setup.settings
         reference = reference or ReferenceData(setup.instruments, settings.currency, setup.history.symbols)
         factors = reference.needs({position.symbol for position in setup.positions})
-        history = FilledHistory(setup.history, [*factors, *(reference[factor].proxy for factor in factors)])
+        needed = [*factors, *(reference[factor].proxy for factor in factors)]
+        history = FilledHistory(setup.history, needed, max_jumps(settings, reference, setup.history))
         return cls(settings, settings.reported(), Calendar(settings.clock), reference, history)
 
     @cached_property

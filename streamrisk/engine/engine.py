@@ -19,6 +19,7 @@ from streamrisk.engine.marketdata.events import (
     MarketEvent,
     MarketEvents,
     PriceEstablished,
+    PricesSampled,
     Reopened,
     RowAbandoned,
     TicksAccepted,
@@ -129,6 +130,10 @@ class Engine:
                     pass_time(state, time)
                 else:
                     begin_row(state)
+            case PricesSampled(at, last):
+                if not state.is_deferring:
+                    cause = Cause("tick", at, last.symbol, None, last.price) if last else Cause("time", at)
+                    state.checker.check_samples(cause)
             case RowAbandoned(at):
                 state.rebuild_checker(portfolio.valuation(), Cause("data", at))
             case GapChanged(at):
@@ -198,6 +203,7 @@ class Engine:
     def _close_bar(self, close: int) -> None:
         state, portfolio, sequencer = self.state, self.state.portfolio, self.state.sequencer
         sequencer.follow_columns(portfolio.context)
+        sequencer.sampler.finish(close)
         report_unmatched(state, close)
         revise_filled_bars(portfolio, Cause("close", close))
         quality = sequencer.quality

@@ -1,15 +1,17 @@
 """Runs the compiled fast path over ticks and trades, and turns each change of a limit's state into an alert."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamrisk.engine.changeset import Cause
+from streamrisk.engine.incremental.adaptive_inputs import AdaptiveInputs
 from streamrisk.engine.incremental.build import build_tables
 from streamrisk.engine.incremental.on_tick import apply_ticks
 from streamrisk.engine.incremental.rows import row_spans
-from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY
+from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY, WITH_OPEN_BAR
 from streamrisk.engine.limits.rules import STATES, BookLimit
 from streamrisk.engine.limits.states import LimitRegister
 from streamrisk.engine.marketdata.events import TicksAccepted
@@ -20,6 +22,7 @@ from streamrisk.model.limits import LimitState
 from streamrisk.model.records import Contributor
 from streamrisk.model.results import number_or_none
 from streamrisk.model.times import NEVER, TIME_STEP
+from streamrisk.risk.market.window import Market
 from streamrisk.risk.portfolio.contributions import largest, marginal_figures
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.portfolio.valuation import Valuation
@@ -58,6 +61,8 @@ class LimitChecker:
         self.tables.trackers["trade_adjustment"] = portfolio.trade_adjustments()[self._nodes]
         entries = self.tables.entries
         self._dated = np.unique(entries["tracker"][np.isin(entries["instrument"], valuation.layout.repriced)])
+        is_adaptive = (self.tables.trackers["mode"] == WITH_OPEN_BAR).any()
+        self._adaptive = AdaptiveInputs(self.tables, self._nodes, valuation) if is_adaptive else None
         self._row: BoolArray | None = None
         self.hold(row)
         self._evaluate((), np.arange(len(self._nodes)))
@@ -134,6 +139,8 @@ class LimitChecker:
         layout = self._risk_model.layout
         layout.set_time(self._pricing, now)
         self.tables.trackers["outdated"][self._dated] = 1
+        if self._adaptive and len(self._dated):
+            self._adaptive.follow_market(replace(self._market(), now=now), self._portfolio.tree)
         self._evaluate(layout.repriced.tolist() if len(self._dated) else (), self._dated)
 
     def _changes_at(self, now: int) -> bool:
@@ -152,18 +159,33 @@ class LimitChecker:
         layout.set_implied(self._pricing, prices.contracts.implied)
         moved = layout.needs[0, layout.needs[1] == layout.factor_rows.get(tick.symbol, -1)].tolist()
         self.hold(row)
-        self._evaluate([*{*moved, *(layout.index[s] for s in symbols if s in layout.index)}], self._dated[:0])
+        marked, trackers = [layout.index[s] for s in symbols if s in layout.index], self._dated[:0]
+        if self._adaptive and marked:
+            self._adaptive.follow_market(self._market(), self._portfolio.tree)
+            trackers = np.intersect1d(self._dated, self._adaptive.trackers)
+        self._evaluate([*{*moved, *marked}], trackers)
         self._report(Cause("tick", tick.time, tick.symbol, None, tick.price))
+
+    def check_samples(self, cause: Cause) -> None:
+        """For new samples of the open bar's prices."""
+        if self._adaptive:
+            self._adaptive.follow_market(self._market(), self._portfolio.tree)
+            self._evaluate((), self._adaptive.trackers, may_estimate=True)
+            self._report(cause)
 
     def check_positions(self, instruments: Sequence[int], cause: Cause) -> None:
         """Checks the limits after the quantities of these instruments have changed in the portfolio's tree."""
         starts, table, tree = self._index.entry_starts, self._pricing.instruments, self._portfolio.tree
+        touched = [self._dated[:0]]
         for instrument in instruments:
             span = slice(starts[table["first_component"][instrument]], starts[table["end_component"][instrument]])
             self.tables.entries["quantity"][span] = tree.quantities[self._positions[span]]
+            touched.append(self.tables.entries["tracker"][span])
         known, present = self.tables.trackers["trade_adjustment"], self._portfolio.trade_adjustments()[self._nodes]
         moved = self._exposure_only[(known != present)[self._exposure_only]]
         known[moved] = present[moved]
+        if self._adaptive:
+            moved = np.append(moved, self._adaptive.follow_positions(np.concatenate(touched), tree))
         self._evaluate(instruments, moved)
         self._report(cause)
 
@@ -171,14 +193,21 @@ class LimitChecker:
         """The symbol has a new opening price, which is also its last."""
         prices, layout = self._portfolio.prices, self._risk_model.layout
         self._prices[prices.columns[symbol]] = prices.last[prices.columns[symbol]]
-        layout.revalue(self._pricing, prices.market(self._prices))
+        layout.revalue(self._pricing, self._market())
+        if self._adaptive:
+            self._adaptive.follow_market(self._market(), self._portfolio.tree, has_new_opens=True)
         self.check_positions(layout.needs[0, layout.needs[1] == layout.factor_rows[symbol]].tolist(), cause)
 
     def _apply(self, symbols: NDArray[np.int32], prices: FloatArray, start: int, stop: int) -> int:
         return apply_ticks(self.tables, self._index, self._pricing, self._prices, symbols, prices, start, stop)
 
-    def _evaluate(self, instruments: Sequence[int], trackers: IntArray) -> None:
-        """Revalues the entries of `instruments`, and evaluates `trackers` whatever their headroom."""
+    def _evaluate(self, instruments: Sequence[int], trackers: IntArray, *, may_estimate: bool = False) -> None:
+        """Revalues the entries of `instruments`, and evaluates `trackers` whatever their headroom.
+
+        With `may_estimate`, their scenarios have not changed, so an estimate may prove that no state has.
+        """
+        if not may_estimate:
+            self.tables.trackers["headroom"][trackers] = -1
         index, dummy = self._index, np.array([len(self._prices)], np.int32)
         index.dependant_starts[-1] = index.dependant_starts[-2] + len(instruments)
         index.dependants[index.dependant_starts[-2] : index.dependant_starts[-1]] = instruments
@@ -210,9 +239,15 @@ class LimitChecker:
             value, partial = number_or_none(table["value"][place]), bool(table["partial"][place])
             self._register.change_state(self.limits[place], state, value, cause, top, partial=partial)
 
-    def _valuation(self) -> Valuation:
+    def _market(self) -> Market:
         """At the prices of the tick that is being checked."""
-        return Valuation(self._risk_model, self._portfolio.tree, self._portfolio.prices.market(self._prices))
+        return self._portfolio.prices.market(self._prices)
+
+    def _valuation(self) -> Valuation:
+        valuation = Valuation(self._risk_model, self._portfolio.tree, self._market())
+        if self._adaptive:
+            valuation.book_weights = self._adaptive.weights
+        return valuation
 
     def _set_unjudged(self, limit: BookLimit, without_figure: Valuation | None, cause: Cause) -> None:
         why = (
@@ -228,7 +263,7 @@ class LimitChecker:
         instruments, quantities = tree.instruments[span], tree.quantities[span]
         if limit.scenario_set:
             slopes = marginal_figures(
-                valuation, limit.scenario_set, limit.confidence_index, instruments, self._pnl(place)
+                valuation, limit.scenario_set, limit.node, limit.confidence_index, instruments, self._pnl(place)
             )
             parts = quantities * slopes[:, ES]
         else:
@@ -240,7 +275,7 @@ class LimitChecker:
         tables = self.tables
         tracker = tables.trackers[np.searchsorted(tables.trackers["end_limit"], place, side="right")]
         if tracker["mode"] != TAIL_ONLY:
-            return tables.vectors[tracker["vector"] : tracker["vector"] + tracker["scenarios"]]
+            return tables.vectors[tracker["vector"] : tracker["vector"] + tracker["width"]]
         tail = slice(tracker["tail"], tracker["tail"] + tracker["candidates"])
         pnl = np.full(tracker["scenarios"], np.inf)
         pnl[tables.tail_index[tail]] = tables.tail_pnl[tail]

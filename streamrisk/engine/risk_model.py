@@ -37,7 +37,7 @@ class RiskModelBuilder:
         # The plain historical scenarios also give beta and the worst days.
         methods = dict.fromkeys([*context.risk.methods, "historical"])
         scenario_sets = {
-            str(method): self.scenarios.scenario_set(method, layout, window_shocks, market.close) for method in methods
+            str(method): self.scenarios.scenario_set(method, layout, window_shocks, market) for method in methods
         }
         for stress in context.settings.stress:
             scenario_set = stress_scenarios(

@@ -15,6 +15,7 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_SYMBOLS
+from streamrisk.model.sub_bars import BARS_WITH_SUB_BARS, MOST_SUB_BARS
 from streamrisk.model.times import MIN_TIME, duration, iso
 from streamrisk.risk.instruments.kind import EXPIRED
 from streamrisk.risk.instruments.reference_data import ReferenceData
@@ -35,6 +36,8 @@ def too_large(books: int, symbols: int, risk: RiskSettings, tracked: int = 0) ->
     if (most := max(symbols, tracked)) > MAX_SYMBOLS:
         return f"{most:,} symbols are over the limit of {MAX_SYMBOLS:,}. Leave out those that nobody holds."
     scenarios = max(risk.window, risk.simulations * any(METHODS[method].is_simulated for method in risk.methods))
+    if "adaptive" in risk.methods:
+        scenarios = max(scenarios, risk.window + MOST_SUB_BARS * min(risk.window, BARS_WITH_SUB_BARS))
     if max(books, symbols) * scenarios > MAX_CELLS:
         return (
             f"{scenarios:,} scenarios for {max(books, symbols):,} books or symbols are over the limit of "
@@ -226,6 +229,13 @@ def warnings_of(context: EngineContext, valuation: Valuation, unusable: Mapping[
         yield (
             "A limit is on a share of value, but a trade has no cash leg, so a purchase raises the value and lowers "
             "that share. Set cash_ledger = true."
+        )
+    bad = [(close, symbol) for close, symbol in context.history.bad_prints if symbol in layout.factor_rows]
+    if bad and "adaptive" in risk.methods:
+        more = f" So do {len(bad) - 1:,} earlier prices." if len(bad) > 1 else ""
+        yield (
+            f'A price of "{bad[-1][1]}" within the bar of {context.calendar.label(bad[-1][0])} jumps and comes back, '
+            f"so the method adaptive leaves it out.{more} If such moves are real, raise feed.max_jump."
         )
     yield from (why for symbol, why in unusable.items() if symbol in layout.index)
     if risk.horizon > 1 and not risk.time_decay and any(row.type == "option" for row in held):

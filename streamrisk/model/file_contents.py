@@ -18,30 +18,40 @@ from streamrisk.model.times import MIN_TIME
 FileKind = Literal["positions", "instruments", "history", "limits"]
 
 
-class PriceTable(Struct, frozen=True, forbid_unknown_fields=True):
+class PriceTable(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
     """A `History` whose arrays are little-endian bytes."""
 
     closes: bytes
     symbols: tuple[str, ...]
     prices: bytes
+    fixings: bytes = b""
 
     def __post_init__(self) -> None:
         fits = len(self.closes) % 8 == 0 and len(self.prices) == len(self.closes) * len(self.symbols)
+        fits &= len(self.fixings) % len(self.prices) == 0 if self.prices else not self.fixings
         require(fits and len(set(self.symbols)) == len(self.symbols), "history", "is not a table of prices.")
         for symbol in self.symbols:
             check_name(symbol, "symbol")
         history = self.unpacked()
         rising = (np.diff(history.closes) > 0).all() and (np.abs(history.closes) < -MIN_TIME).all()
         require(bool(rising), "history", "must have rising closes.")
-        require(not (np.abs(history.prices) > MAX_MAGNITUDE).any(), "history", "has a price that is too large.")
+        for prices in (self.prices, self.fixings):
+            is_too_large = (np.abs(np.frombuffer(prices, "<f8")) > MAX_MAGNITUDE).any()
+            require(not is_too_large, "history", "has a price that is too large.")
 
     @classmethod
     def of(cls, history: History) -> "PriceTable":
-        return cls(history.closes.astype("<i8").tobytes(), history.symbols, history.prices.astype("<f8").tobytes())
+        closes, prices = history.closes.astype("<i8").tobytes(), history.prices.astype("<f8").tobytes()
+        fixings = b"" if history.fixings is None else history.fixings.astype("<f8").tobytes()
+        return cls(closes, history.symbols, prices, fixings)
 
     def unpacked(self) -> History:
         closes = np.frombuffer(self.closes, "<i8")
-        return History(closes, self.symbols, np.frombuffer(self.prices, "<f8").reshape(len(closes), len(self.symbols)))
+        prices = np.frombuffer(self.prices, "<f8").reshape(len(closes), len(self.symbols))
+        fixings = (
+            np.frombuffer(self.fixings, "<f8").reshape(len(closes), -1, len(self.symbols)) if self.fixings else None
+        )
+        return History(closes, self.symbols, prices, fixings)
 
 
 def digest_of(content: object) -> str:

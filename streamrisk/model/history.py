@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
+
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -13,11 +15,15 @@ class History:
 
     `closes` are the bars' closing times from the `Calendar`, strictly increasing. Gaps are not filled here. The engine
     carries a price forward, and skips a bar in which no held symbol has a price.
+
+    An intraday history also has `fixings`, as bars × fixings × symbols: the last price in each sub-bar but the
+    closing one, or NaN.
     """
 
     closes: IntArray = field(default_factory=lambda: np.empty(0, np.int64))
     symbols: tuple[str, ...] = ()
     prices: FloatArray = field(default_factory=lambda: np.empty((0, 0)))
+    fixings: FloatArray | None = None
 
     def __len__(self) -> int:
         return len(self.closes)
@@ -25,4 +31,9 @@ class History:
     def until(self, instant: int) -> "History":
         """The bars that close at or before `instant`."""
         count = int(np.searchsorted(self.closes, instant, side="right"))
-        return History(self.closes[:count], self.symbols, self.prices[:count])
+        return self.part(slice(count))
+
+    def part(self, bars: slice, columns: BoolArray | slice = _ALL) -> "History":
+        symbols = tuple(np.array(self.symbols, object)[columns].tolist())
+        fixings = None if self.fixings is None else self.fixings[bars][..., columns]
+        return History(self.closes[bars], symbols, self.prices[bars][:, columns], fixings)

@@ -14,6 +14,7 @@ Method = Literal[
     "parametric",
     "monte-carlo",
     "filtered",
+    "adaptive",
     "age-weighted",
     "stressed",
     "overlapping",

@@ -57,6 +57,10 @@ class BookRow(Struct, frozen=True, kw_only=True):
     theta: float | None = None  # the gain if one day passes and no price moves
     beta: float | None  # the book's beta to the benchmark; also None if the book's value is not above zero
     beta_exposure: float | None = None  # the holding of the benchmark that moves like the book
+    # These three are given where the method `adaptive` is in use.
+    volatility: float | None = None  # of one bar's P&L, now
+    usual_volatility: float | None = None  # the same over the whole window
+    volatility_ratio: float | None = None  # the first over the second
     stale: bool = False
 
 
@@ -144,7 +148,7 @@ class StressRow(Struct, frozen=True, kw_only=True):
 
 
 class VarChange(Struct, frozen=True, kw_only=True):
-    """The change in VaR since just before the last close: `previous` + `roll` + `prices` + `trades` = `var`."""
+    """The change in VaR since just before the last close. `previous` and the four parts add up to `var`."""
 
     book: str
     method: str
@@ -152,6 +156,7 @@ class VarChange(Struct, frozen=True, kw_only=True):
     previous: float | None
     roll: float | None
     prices: float | None
+    volatility: float | None = 0.0  # only the method `adaptive` has this part
     trades: float | None
     var: float | None
 

@@ -53,3 +53,12 @@ class Series:
     def observed(self) -> "Series":
         """Without the skipped outcomes."""
         return self.only(self.is_observed)
+
+
+@dataclass(frozen=True)
+class IntradaySeries:
+    """Forecasts at a close and at each fixing of the next bar, and so on. `series.dates` are the forecasts' times."""
+
+    series: Series
+    points: int  # how many forecasts each bar has
+    moves: FloatArray  # the P&L from the last close to each forecast

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from streamrisk.backtest.intraday import IntradayRow
 from streamrisk.backtest.results import BacktestRow
 from streamrisk.backtest.score import score_all
 from streamrisk.model.clock import ClockSettings
@@ -47,3 +48,10 @@ class BacktestData:
     def rows(self) -> list[BacktestRow]:
         """The backtest result of each series in the record."""
         return score_all(self.record, self.window)
+
+
+@dataclass(frozen=True)
+class IntradayData:
+    rows: list[IntradayRow]
+    record: Sequence[Series]
+    warnings: Sequence[str]

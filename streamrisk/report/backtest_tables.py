@@ -47,7 +47,7 @@ def _count(sample: Sample) -> Text:
     )
 
 
-def _p_value(finding: Finding) -> Text:
+def p_value_cell(finding: Finding) -> Text:
     return Text(p_value_text(finding) + ("*" if finding.rejected else " "), "red" if finding.rejected else "")
 
 
@@ -57,7 +57,7 @@ def _exceptions(rows: Sequence[BacktestRow]) -> Table:
         traded = row.actual and row.actual.tests != row.tests
         note = f"{found.state}: {', '.join(found.reasons)}" if found.reasons else found.state
         return [
-            *(*_key(row), _count(row), percent(row.rate), _p_value(row.tests["kupiec"]), _count(row.rolling)),
+            *(*_key(row), _count(row), percent(row.rate), p_value_cell(row.tests["kupiec"]), _count(row.rolling)),
             *(_count(row.actual.rolling) if row.actual and traded else "", Text(note, _STYLES.get(found.state, ""))),
         ]
 
@@ -74,7 +74,7 @@ def _tests(rows: Sequence[BacktestRow]) -> Table:
     cells = (
         [
             *_key(row),
-            *(_p_value(row.tests[name]) for name in TESTS),
+            *(p_value_cell(row.tests[name]) for name in TESTS),
             desks[row.desk.passed],
             f"{row.rolling.multiplier:.2f}" if row.rolling.multiplier else "–",
         ]
@@ -99,8 +99,8 @@ def _league(rows: Sequence[BacktestRow]) -> Table:
         if entry := row.league:
             first = entry.rank == 1
             yield [
-                *(*_key(row), number(entry.quantile_loss, 4), "" if first else _p_value(entry.quantile_test)),
-                *(score_text(entry.joint_score), "" if first else _p_value(entry.joint_test)),
+                *(*_key(row), number(entry.quantile_loss, 4), "" if first else p_value_cell(entry.quantile_test)),
+                *(score_text(entry.joint_score), "" if first else p_value_cell(entry.joint_test)),
                 "use this" if entry.recommended else "",
             ]
 

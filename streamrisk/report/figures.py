@@ -68,10 +68,12 @@ def books_table(rows: Sequence[r.BookRow], currency: str) -> Table:
                 *map(money, (row.value, row.gross, row.net, row.delta, row.gamma, row.vega, row.dv01, row.theta)),
             ),
             *("" if row.beta is None else number(row.beta, 3), _optional(row.beta_exposure)),
+            "" if row.volatility_ratio is None else f"{row.volatility_ratio:.2f}",
         ]
         for row in rows
     )
     headers = ["Book", "Value", "Gross", "Net", "Delta", "Gamma", "Vega", "DV01", "Theta", "Beta", "Beta exposure"]
+    headers.append("Volatility/usual")
     return table(f"Exposures and sensitivities in {currency}", headers, cells)
 
 
@@ -96,11 +98,13 @@ def change_table(rows: Sequence[r.VarChange], currency: str) -> Table:
             row.book,
             row.method,
             level(row.confidence),
-            *map(money, (row.previous, row.roll, row.prices, row.trades, row.var)),
+            *map(money, (row.previous, row.roll, row.prices)),
+            money(row.volatility) if row.method == "adaptive" else "",
+            *map(money, (row.trades, row.var)),
         ]
         for row in rows
     )
-    headers = ["Book", "Method", "Level", "Previous", "Roll", "Prices", "Trades", "VaR"]
+    headers = ["Book", "Method", "Level", "Previous", "Roll", "Prices", "Volatility", "Trades", "VaR"]
     return table(f"The change of VaR in {currency}", headers, cells, left=3, keys=2)
 
 

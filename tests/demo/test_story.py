@@ -56,3 +56,11 @@ def test_thirty_seconds_show_a_warning_a_breach_an_exception_and_a_change_of_zon
 
 def test_the_simulated_feed_is_clean(record):
     assert not [entry for day in record for entry in day if isinstance(entry, DataAlert | DeadLetter)]
+
+
+def test_the_firms_main_limit_goes_into_breach_on_29_september_and_stays_there(record):
+    alerts = [a for day in record for a in day if isinstance(a, LimitAlert) and a.rule == "firm:var:adaptive:0.99"]
+    that_day = [alert for alert in alerts if alert.timestamp.startswith("2008-09-29")]
+    assert "resolved" not in {alert.state for alert in that_day}
+    assert (that_day[-1].state, that_day[-1].cause) == ("breach", "tick")
+    assert that_day[-1].timestamp < "2008-09-29T19:00"

@@ -37,6 +37,7 @@ def mend(
         return
     symbols = set(compress(prices.columns, np.asarray(changed.any(axis=0))))
     last_close, is_new = prices.close, table.counted & ~np.isin(table.closes, old.closes[old.counted])
+    prices.sub_bars.follow_closes(old, table)
     prices.set_table(table, table.closes[rows].tolist(), trim=False)
     prices.close = int(table.closes[-1])
     _reopen(portfolio, np.flatnonzero(changed[-1]), last_times > prices.close)

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import json
 
 from streamrisk.engine.changeset import Cause
+from streamrisk.engine.context import max_jumps
 from streamrisk.engine.history.mend import mend
 from streamrisk.engine.history.unadjust import as_traded
 from streamrisk.engine.ledger.entries import ACTION_RANK, ActionEntry, EntryStamp
@@ -18,6 +19,7 @@ from streamrisk.model.events import Dividend, Split
 from streamrisk.model.history import History
 from streamrisk.model.records import Stored
 from streamrisk.model.times import MIN_TIME, NEVER
+from streamrisk.risk.market.sub_bars import checked_fixings
 from streamrisk.risk.market.window import Window
 from streamrisk.risk.portfolio.tree import symbols_of
 
@@ -81,12 +83,32 @@ class HistoryMerger:
             detail = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
             subject = history.symbols[0] if len(history.symbols) == 1 else f"{len(history.symbols):,} symbols"
             portfolio.changes.audit(cause.at, "closes", f"Closes of {subject}: {detail}", cause=cause.id)
+        if history.fixings is not None:
+            # Sub-bars follow the stored close, and are left out where that is in dispute.
+            scale = np.ones(history.prices.shape)
+            with np.errstate(all="ignore"):
+                scale[there] = np.where(
+                    mismatched & ~replaced, np.nan, np.where(given == 0, 1, table.prices[cells] / given)
+                )
+            self._add_sub_bars(history, scale, columns, restate)
         mend(portfolio, table, dirty, self._sequencer.quality.symbols["last_time"], cause)
         found = [
             (history.symbols[at], int(table.closes[here[row]]), given[row, at], stored[row, at])
             for row, at in np.argwhere(mismatched & ~replaced)
         ]
         return self._report(found, cause)
+
+    def _add_sub_bars(self, history: History, scale: FloatArray, columns: IntArray, restate: bool) -> None:
+        portfolio, prices = self._portfolio, self._portfolio.prices
+        limits = max_jumps(portfolio.context.settings, portfolio.context.reference, history)
+        fixings, bars = checked_fixings(history, limits)[0], {}
+        for row in np.flatnonzero(history.closes >= prices.oldest_with_sub_bars).tolist():
+            own = bars[int(history.closes[row])] = np.full((fixings.shape[1], len(prices.columns)), np.nan)
+            own[:, columns] = fixings[row] * scale[row]
+        if prices.sub_bars.add(bars, replace=restate):
+            prices.is_unsaved = True
+            if "adaptive" in portfolio.context.risk.methods:
+                portfolio.forecasts.mark_outdated()
 
     def _note_scales(self, symbols: Sequence[str], closes: IntArray, stored: FloatArray, given: FloatArray) -> None:
         with np.errstate(all="ignore"):

@@ -78,7 +78,10 @@ def _market_of(portfolio: PortfolioState, row: int) -> Market:
     before = np.where(np.isnan(before), after, before)
     scale = partial(_in_todays_shares, portfolio)
     opening, closing = (marks_of_closes(portfolio.context, prices, n, scale=scale).levels for n in (row, row + 1))
-    return Market(prices.columns, after, before, prices.window, start, end, closing, opening, dividends, coupons)
+    return Market(
+        *(prices.columns, after, before, prices.window, start, end, closing, opening, dividends, coupons),
+        sub_bars=prices.market().sub_bars,
+    )
 
 
 def _moves(portfolio: PortfolioState, row: int, symbols: Iterable[str]) -> dict[str, float]:

@@ -24,7 +24,11 @@ def as_traded(
             stored[in_history[own]] = table.prices[in_table[own], columns[place]]
             first = int(np.searchsorted(history.closes, action.stamp.booked))
             prices[:first, place] *= _adjustment(action, prices[:first, place], stored[:first], prices[first:, place])
-    return History(history.closes, history.symbols, prices)
+    with np.errstate(all="ignore"):
+        scale = np.where(np.isfinite(prices / history.prices), prices / history.prices, 1.0)[:, None]
+    return History(
+        history.closes, history.symbols, prices, None if history.fixings is None else history.fixings * scale
+    )
 
 
 def _adjustment(action: ActionEntry, before: FloatArray, stored: FloatArray, after: FloatArray) -> float:

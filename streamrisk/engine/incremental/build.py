@@ -19,17 +19,19 @@ from streamrisk.engine.incremental.tables import (
     LIMIT,
     MAX_FX_SHOCK,
     MAX_SHOCK,
+    MOVE_SIZE,
     TAIL_ONLY,
     TRACKER,
+    WITH_OPEN_BAR,
     KernelTables,
     TickIndex,
 )
 from streamrisk.engine.limits.rules import STATES, BookLimit
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray, RecordArray
-from streamrisk.risk.instruments.tables import REPRICE, WORTH
+from streamrisk.risk.instruments.tables import GAIN, REPRICE, WORTH
 from streamrisk.risk.measures.estimators import ESTIMATOR, reads_tail_only
 from streamrisk.risk.portfolio.limit_measures import MEASURES
-from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.portfolio.valuation import ADAPTIVE_KEY, Valuation
 
 # More candidates mean fewer rescans. Without bounds every tick has to update them, so only half as many are used then.
 _CANDIDATES_PER_TAIL_SCENARIO = 4
@@ -62,7 +64,7 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
     trackers = _trackers(valuation, limits, estimators, limit_table, depth)
     entries, entry_index, entry_starts, positions = _entry_table(valuation, trackers, keys)
     vectors = [valuation.pnl(key)[trackers.nodes[trackers.set_keys == key]].ravel() for key in keys]
-    tails, widest = 2 * int(trackers.table["candidates"].sum()), int(trackers.table["scenarios"].max(initial=0))
+    tails, widest = 2 * int(trackers.table["candidates"].sum()), int(trackers.table["width"].max(initial=0))
     counts = np.zeros(1, COUNTS)
     counts["use_bounds"] = use_bounds
     tables = KernelTables(
@@ -77,6 +79,7 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
         tail_pnl=np.zeros(tails),
         tail_index=np.zeros(tails, np.int64),
         states=_states(valuation, entries, trackers),
+        spreads=np.zeros(len(entries)),
         all_scenarios=np.arange(widest),
         work_index=np.zeros(widest, np.int64),
         work=np.zeros(2 * widest),
@@ -87,6 +90,7 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
         _starts(np.bincount(symbols, minlength=len(valuation.market.prices) + 1)),
         np.append(instruments[np.argsort(symbols, kind="stable")], np.zeros_like(valuation.worth, np.int64)),
         entry_starts,
+        entry_starts[1:] - np.diff(_starts(entries["drifts"].astype(np.int64))[entry_starts]),
         np.zeros(len(trackers.nodes), np.int64),
     )
     return BuiltTables(tables, tick_index, limits, trackers.nodes, positions)
@@ -106,7 +110,7 @@ def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[s
             limit.rule.unit == "share",
             STATES.index(limit.record.state),
             limit.node in valuation.coverage(limit.scenario_set).missing,
-            *(False, 0, limit.amount, limit.rule.warn, limit.rule.clear, np.nan),
+            *(False, 0, limit.amount, limit.rule.warn, limit.rule.clear, np.nan, 0.0, 0.0),
         )
         for limit in limits
     ]
@@ -127,10 +131,12 @@ def _trackers(
     for key in set(set_keys) - {""}:
         scenarios, own = valuation.risk_model.scenario_sets[key], set_keys == key
         table["mode"][own] = TAIL_ONLY if reads_tail_only(scenarios.estimators) else ALL_SCENARIOS
+        if scenarios.sub_bars:
+            table["mode"][own] = WITH_OPEN_BAR
         table["matrix"][own], table["rows"][own] = scenarios.matrix.ctypes.data, len(scenarios.matrix)
-        table["scenarios"][own] = scenarios.scenarios
+        table["scenarios"][own], table["width"][own] = scenarios.scenarios, scenarios.width
     table["candidates"] = np.minimum(depth * table["need"] + 8, table["scenarios"]) * (table["mode"] == TAIL_ONLY)
-    table["vector"], table["tail"] = _starts(table["scenarios"])[:-1], _starts(2 * table["candidates"])[:-1]
+    table["vector"], table["tail"] = _starts(table["width"])[:-1], _starts(2 * table["candidates"])[:-1]
     # This makes the first evaluation choose the candidates.
     table["cutoff"] = -np.inf
     return _Trackers(table, np.array([node for _, node in groups], np.int64), set_keys)
@@ -157,16 +163,26 @@ def _entry_table(
 
     each_component, each_tracker = np.ones(len(components)), np.ones(len(table))
     for key in keys:
-        by_row = np.append(valuation.risk_model.scenario_sets[key].max_shocks, 0)
+        by_row = np.append(valuation.risk_model.scenario_sets[key].move_sizes, 0)
         shocks = by_row[components["row"]] * (components["kind"] != REPRICE)
         add(np.flatnonzero(set_keys == key), valuation.scenario_components(key), shocks, each_tracker)
     add(np.flatnonzero(set_keys == ""), priced & (components["kind"] > WORTH), each_component, each_tracker)
+    follows_open_bar, carries_gain = table["mode"] == WITH_OPEN_BAR, np.zeros(len(components), bool)
+    if follows_open_bar.any():
+        carries_gain[valuation.layout.gain_carriers[~valuation.coverage(ADAPTIVE_KEY).excluded]] = True
+        add(
+            np.flatnonzero(follows_open_bar),
+            carries_gain & (components["kind"] == GAIN),
+            0 * each_component,
+            each_tracker,
+        )
     for key in ("", *keys):
         wanted = np.flatnonzero((set_keys == key) & (table["max_share"] > 0))
         add(wanted, priced & (components["kind"] == WORTH), each_component, table["max_share"])
 
     owners, positions, chosen, shocks = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(chosen, kind="stable")
+    drifts = follows_open_bar[owners] & carries_gain[chosen]
+    order = np.argsort(2 * chosen + drifts, kind="stable")
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     entry_index = place[np.argsort(owners, kind="stable")]
@@ -178,6 +194,7 @@ def _entry_table(
         entries[field] = entries["quantity"] * components["per_unit"][chosen]
     for field in ("kind", "row", "instrument"):
         entries[field] = components[field][chosen]
+    entries["drifts"] = drifts[order]
     starts = _starts(np.bincount(owners, minlength=len(table)))
     aggregated = np.bincount(owners[entries["kind"] > REPRICE], minlength=len(table))
     table["first"], table["first_aggregated"], table["end"] = starts[:-1], starts[1:] - aggregated, starts[1:]
@@ -197,7 +214,7 @@ def _states(valuation: Valuation, entries: RecordArray, trackers: _Trackers) -> 
         slots = slice(instrument["first_slot"], instrument["end_slot"])
         states.append(np.zeros(HEADER + 3 * (slots.stop - slots.start)))
         states[-1][MAX_FX_SHOCK] = max_shocks[instrument["fx_row"]] if instrument["fx_steps"] else 0
-        states[-1][AGEING] = ageing
+        states[-1][AGEING], states[-1][MOVE_SIZE] = ageing, scenario_set.largest_move_size
         parts = states[-1][HEADER:].reshape(3, -1)
         parts[LAST_EVAL] = parts[LAST_RESCAN] = pricing.levels[slots]
         parts[MAX_SHOCK] = max_shocks[pricing.slots["row"][slots]]

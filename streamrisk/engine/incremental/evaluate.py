@@ -3,13 +3,15 @@
 import math
 
 from streamrisk.engine.incremental.candidates import sorted_tail
-from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY, KernelTables
-from streamrisk.engine.incremental.update import catch_up, recompute
-from streamrisk.engine.limits.rules import BREACH, OK, WARNING, judged_figure, next_state
+from streamrisk.engine.incremental.estimate import estimated_headroom, threshold_distance, vector_of
+from streamrisk.engine.incremental.tables import EXPOSURE_ONLY, TAIL_ONLY, WITH_OPEN_BAR, KernelTables
+from streamrisk.engine.incremental.update import apply_in_single_precision, catch_up, note_moves, recompute
+from streamrisk.engine.limits.rules import judged_figure, next_state
 from streamrisk.risk.instruments.tables import GAIN, WORTH, PricingTables
-from streamrisk.risk.jit import Row, kernel, llvm_inline, numba_inline
+from streamrisk.risk.jit import Row, kernel, numba_inline
+from streamrisk.risk.measures.adaptive import AT_CLOSE, AT_PRESENT, LATEST, SMALLEST, reach_of
 from streamrisk.risk.measures.estimators import figures
-from streamrisk.risk.measures.moments import sum_of_squares
+from streamrisk.risk.measures.moments import mean_of, sum_of_squares
 from streamrisk.risk.measures.tail import ranked
 from streamrisk.risk.portfolio.limit_measures import ES, VAR, Totals, accumulate, aggregated
 
@@ -21,19 +23,6 @@ _MAX_UPDATES = 200_000
 _NOISE = 1e4
 
 _UNCHANGED, _CHANGED, _TOO_CLOSE = range(3)
-
-
-@llvm_inline
-def _distance(limit: Row) -> float:
-    """The distance from the figure to the nearest threshold that would change the state that it calls for."""
-    warning = limit.warn * limit.amount
-    if limit.next_state == OK:
-        return float(warning - limit.value)
-    if limit.next_state == BREACH:
-        return math.inf if limit.partial and limit.state == BREACH else float(limit.value - limit.clear * limit.amount)
-    if limit.partial and limit.state == WARNING:
-        return float(limit.amount - limit.value)
-    return float(min(limit.amount - limit.value, limit.value - limit.clear * warning))
 
 
 @kernel
@@ -48,6 +37,27 @@ def _totals(tables: KernelTables, tracker: Row, kind: int) -> tuple[Totals, floa
     return totals, size
 
 
+@kernel
+def _set_latest_pnl(tables: KernelTables, tracker: Row) -> None:
+    total = 0.0
+    for place in tables.entry_index[tracker.first : tracker.end]:
+        entry: Row = tables.entries[place]
+        total += entry.now if entry.drifts else 0.0
+    vector_of(tables, tracker)[LATEST], tracker.drift = total - tracker.unmoved, 0.0
+
+
+@kernel
+def _keep_for_estimates(tables: KernelTables, tracker: Row, limit: Row) -> None:
+    """Reads what the adaptive estimator has just left in the scratch arrays."""
+    estimator: Row = tables.estimators[limit.estimator]
+    volatilities = tables.work[len(tables.work_index) + estimator.bars :]
+    tracker.at_close, tracker.smallest = volatilities[AT_CLOSE], volatilities[SMALLEST]
+    tracker.centre = mean_of(vector_of(tables, tracker)[: estimator.bars]) * estimator.scale if estimator.centred else 0
+    figure = (limit.value - tracker.centre) / estimator.scale
+    limit.deviations = figure / volatilities[AT_PRESENT]
+    limit.reach = reach_of(figure, tables.work[estimator.need - 1], volatilities[AT_PRESENT])
+
+
 @numba_inline
 def _read_figures(tables: KernelTables, tracker: Row) -> int:
     """Sets each limit's `value` and `next_state`, and the tracker's `headroom`.
@@ -55,6 +65,8 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
     Returns whether a state changes, or `_TOO_CLOSE` if rounding error could decide that.
     """
     totals, size = (0.0, 0.0, 0.0), 0.0
+    if tracker.mode == WITH_OPEN_BAR:
+        _set_latest_pnl(tables, tracker)
     if tracker.first_aggregated < tracker.end:
         totals, size = _totals(tables, tracker, WORTH)
     value, rounding = totals[0], _ROUNDING * (tracker.size + size)
@@ -70,13 +82,15 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
                 var, es = ranked(estimator, sorted_tail(tables, tracker))
                 var, es, lipschitz = var * estimator.scale, es * estimator.scale, estimator.scale
             else:
-                pnl, half = tables.vectors[tracker.vector : tracker.vector + tracker.scenarios], len(tables.work_index)
+                pnl, half = vector_of(tables, tracker), len(tables.work_index)
                 worst, work = tables.work[:half], tables.work[half:]
                 var, es, lipschitz, valid_within = figures(estimator, pnl, tables.work_index, worst, work)
                 if math.isnan(var) and sum_of_squares(pnl) < (_NOISE * rounding) ** 2:
                     verdict = _TOO_CLOSE
         if limit.figure <= ES:
             limit.value = var if limit.figure == VAR else es
+            if tracker.mode == WITH_OPEN_BAR:
+                _keep_for_estimates(tables, tracker, limit)
         else:
             if limit.component != last_component:
                 last_component = int(limit.component)
@@ -95,18 +109,25 @@ def _read_figures(tables: KernelTables, tracker: Row) -> int:
             headroom = min(headroom, abs(value) * tracker.max_share - rounding)
         if not math.isnan(figure):
             # The thresholds of a share move with the book's value, whose change is part of `move_bound` too.
-            distance = (
-                _distance(limit) * (value if limit.share else 1.0) if value > 0 or not limit.share else abs(figure)
-            )
+            distance = threshold_distance(limit, limit.value) * (value if limit.share else 1.0)
+            distance = distance if value > 0 or not limit.share else abs(figure)
             spare = distance / max(1.0, lipschitz) - rounding
             headroom = min(headroom, spare)
             verdict = max(verdict, _TOO_CLOSE if spare <= 0 else int(limit.next_state != limit.state))
+    tracker.rounding = rounding
     tracker.headroom = headroom if headroom > 0 and tables.counts[0]["use_bounds"] else -1.0
     return verdict
 
 
 @kernel
 def evaluate_limits(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None:
+    if tracker.mode == WITH_OPEN_BAR and tracker.headroom >= 0 and not tracker.outdated:
+        note_moves(tables, pricing, tracker)
+        worth = _totals(tables, tracker, WORTH)[0][0] if tracker.max_share else 0.0
+        tracker.headroom = estimated_headroom(tables, tracker, worth)
+        if tracker.headroom > 0:
+            return
+        apply_in_single_precision(tables, tracker)
     catch_up(tables, pricing, tracker)
     counts: Row = tables.counts[0]
     counts.exact += 1

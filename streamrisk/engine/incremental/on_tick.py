@@ -8,7 +8,14 @@ from streamrisk.engine.incremental.tables import LAST_EVAL, KernelTables, TickIn
 from streamrisk.engine.incremental.update import repriced_bound
 from streamrisk.model.arrays import FloatArray
 from streamrisk.risk.instruments.tables import REPRICE, PricingTables, revalue
-from streamrisk.risk.jit import Row, entry_kernel, numba_inline
+from streamrisk.risk.jit import Row, entry_kernel, llvm_inline, numba_inline
+from streamrisk.risk.measures.adaptive import OPEN_BAR_IN_MOVE
+
+
+@llvm_inline
+def _add_drift(tracker: Row, gain: float) -> None:
+    tracker.move_bound += OPEN_BAR_IN_MOVE * (abs(tracker.drift + gain) - abs(tracker.drift))
+    tracker.drift += gain
 
 
 @numba_inline
@@ -21,6 +28,10 @@ def _revalue_entries(
     for place in range(instrument.first_component, instrument.end_component):
         component: Row = pricing.components[place]
         per_unit, repriced = component.per_unit, component.kind == REPRICE
+        # This has a loop of its own, so that the other methods' entries do not pay for it.
+        for at in range(index.drift_starts[place], index.entry_starts[place + 1]):
+            drifting: Row = tables.entries[np.uint64(at)]
+            _add_drift(tables.trackers[np.uint32(drifting.tracker)], drifting.quantity * per_unit - drifting.now)
         for at in range(index.entry_starts[place], index.entry_starts[place + 1]):
             # Unsigned, so that no check for a negative index is compiled in.
             entry: Row = tables.entries[np.uint64(at)]

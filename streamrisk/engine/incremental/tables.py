@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 
 # What a tracker updates to get an exact figure.
-TAIL_ONLY, ALL_SCENARIOS, EXPOSURE_ONLY = range(3)
+TAIL_ONLY, ALL_SCENARIOS, EXPOSURE_ONLY, WITH_OPEN_BAR = range(4)
 
 TRACKER = np.dtype(
     [
@@ -25,6 +25,7 @@ TRACKER = np.dtype(
         ("dirty", "i4"),  # how many of its entries have changed since the last evaluation
         ("queued", "i4"),
         ("mode", "i4"),
+        ("drift", "f8"),  # in the mode `WITH_OPEN_BAR`, what the book has gained since its vector had its latest P&L
         ("first_aggregated", "i4"),  # its entries from here on are values, gains and exposures, not scenario P&L
         ("end", "i4"),
         ("first_limit", "i4"),
@@ -45,6 +46,19 @@ TRACKER = np.dtype(
         ("hold_from", "i8"),  # it is not evaluated from the tick with this index until the tick `hold_until`
         ("hold_until", "i8"),
         ("max_share", "f8"),  # the largest amount among its limits that are shares of the book's value
+        ("width", "i8"),  # the length of its vector, which starts with the scenarios
+        # The rest is for the mode `WITH_OPEN_BAR`.
+        ("single_matrix", "i8"),  # the address of a copy of the matrix in single precision
+        ("unmoved", "f8"),  # the sum of its entries that drift, if no price had moved
+        ("squared_moves", "f8"),  # since the last rescan: its linear entries' squared changes, times their `spreads`
+        ("repriced_moves", "f8"),  # the part of `rescan_bound` that its repriced entries make
+        ("bar_move", "f8"),  # this field and the next two are `largest_moves` where `squared_moves` is 1
+        ("earlier_move", "f8"),
+        ("present_move", "f8"),
+        ("at_close", "f8"),  # at the last rescan: the book's volatility without the open bar, and its smallest one
+        ("smallest", "f8"),
+        ("centre", "f8"),  # the part of each figure that is not in proportion to the volatility
+        ("rounding", "f8"),
     ]
 )
 ENTRY = np.dtype(
@@ -59,15 +73,16 @@ ENTRY = np.dtype(
         ("now", "f8"),
         ("at_last_eval", "f8"),
         ("at_last_rescan", "f8"),
-        ("kind", "i4"),
+        ("kind", "i2"),
+        ("drifts", "i2"),  # whether its change is its position's gain, in a tracker that follows the open bar
         ("row", "i4"),
         ("instrument", "i4"),
         ("state", "i4"),  # where its repricing state or its cache of shocks starts in `states`, or −1 if it has none
     ]
 )
-# A repriced entry's state starts with its part of the tracker's `rescan_bound`, its currency's largest shock, and the
-# value of its scenario set's ageing row.
-RESCAN_BOUND, MAX_FX_SHOCK, AGEING, HEADER = range(4)
+# A repriced entry's state starts with its part of the tracker's `rescan_bound`, its currency's largest shock, and its
+# scenario set's ageing row and `largest_move_size`.
+RESCAN_BOUND, MAX_FX_SHOCK, AGEING, MOVE_SIZE, HEADER = range(5)
 # Three arrays by factor follow: the levels at the last evaluation and at the last rescan, and the largest shocks.
 LAST_EVAL, LAST_RESCAN, MAX_SHOCK = range(3)
 
@@ -85,6 +100,8 @@ LIMIT = np.dtype(
         ("warn", "f8"),
         ("clear", "f8"),
         ("value", "f8"),  # the limit's figure at the last evaluation
+        ("deviations", "f8"),  # an adaptive figure in volatilities, and its `reach_of`
+        ("reach", "f8"),
     ]
 )
 COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("exact", "i8"), ("rescans", "i8")])
@@ -98,10 +115,11 @@ class KernelTables(NamedTuple):
     counts: RecordArray
     entry_index: IntArray  # the entries' indices, sorted by tracker
     dirty: IntArray
-    vectors: FloatArray  # every scenario's P&L, as of the last rescan for `TAIL_ONLY` and else the last evaluation
+    vectors: FloatArray  # every scenario's P&L, at the last evaluation for `ALL_SCENARIOS` and else the last rescan
     tail_pnl: FloatArray  # the candidates' P&L at the last evaluation, followed by a copy sorted worst first
     tail_index: IntArray  # the candidates' scenario numbers, followed by the order that sorts their P&L
     states: FloatArray
+    spreads: FloatArray  # by entry: the weight of its squared change
     all_scenarios: IntArray  # the scenario numbers 0, 1, 2 and so on
     work_index: IntArray  # this array and the next are scratch space
     work: FloatArray
@@ -113,18 +131,32 @@ class TickIndex(NamedTuple):
     dependant_starts: IntArray  # by market symbol, and then for the dummy symbol that stands for a trade
     dependants: IntArray  # the instruments that are priced from each symbol
     entry_starts: IntArray  # by component
+    drift_starts: IntArray  # by component: where its entries that drift start. They are its last
     queue: IntArray  # the trackers whose `move_bound` has passed their `headroom`
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def matrix_at(_typing: Any, address: Any, rows: Any, columns: Any) -> Any:
-    """The scenario matrix at an address. A kernel cannot take a list of arrays cheaply."""
-    matrix = types.Array(types.float64, 2, "C")
+def _matrix_of(element: Any, address: Any, rows: Any, columns: Any) -> Any:
+    matrix = types.Array(element, 2, "C")
 
     def emit(context: Any, builder: Any, _signature: Any, given: Any) -> Any:
-        array, item = context.make_array(matrix)(context, builder), context.get_constant(types.intp, 8)
+        array, item = (
+            context.make_array(matrix)(context, builder),
+            context.get_constant(types.intp, element.bitwidth // 8),
+        )
         data, strides = builder.inttoptr(given[0], array.data.type), [builder.mul(given[2], item), item]
         context.populate_array(array, data=data, shape=given[1:], strides=strides, itemsize=item, meminfo=None)
         return array._getvalue()
 
     return matrix(address, rows, columns), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def matrix_at(_typing: Any, address: Any, rows: Any, columns: Any) -> Any:
+    """The scenario matrix at an address. A kernel cannot take a list of arrays cheaply."""
+    return _matrix_of(types.float64, address, rows, columns)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def single_matrix_at(_typing: Any, address: Any, rows: Any, columns: Any) -> Any:
+    """The same in single precision."""
+    return _matrix_of(types.float32, address, rows, columns)

@@ -19,19 +19,24 @@ from streamrisk.engine.incremental.tables import (
     LAST_RESCAN,
     MAX_FX_SHOCK,
     MAX_SHOCK,
+    MOVE_SIZE,
     RESCAN_BOUND,
     TAIL_ONLY,
+    WITH_OPEN_BAR,
     KernelTables,
+    single_matrix_at,
 )
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.risk.instruments.dispatch import bounds
 from streamrisk.risk.instruments.tables import HORIZON, NOW, REPRICE, PricingTables, add_repriced, levels_of, params_of
-from streamrisk.risk.jit import Row, kernel, numba_inline
+from streamrisk.risk.jit import Row, kernel, llvm_inline, numba_inline
 
 FROM_SCRATCH = -1.0
 # A rescan may defer small moves. Together they may use up this share of the gap between the tail and the cutoff.
 _DEFERRED_SHARE = 0.4
 _DOUBLINGS = 5
+# A move that is applied in single precision counts this many times in a tracker's `size`, which bounds rounding error.
+_SINGLE_SIZE = 1e4
 
 
 @numba_inline
@@ -50,7 +55,7 @@ def repriced_bound(states: FloatArray, pricing: PricingTables, entry: Row, since
     when, weight = (pricing.times[HORIZON], ageing) if ageing else (now, 1.0)
     size, change = bounds(instrument.pricer, params, old, levels, now, when, max_shocks, max_fx_shock, pricing.scratch)
     amount = entry.at_last_eval if since == LAST_EVAL else entry.at_last_rescan
-    return float(weight * (abs(entry.now - amount) * size + abs(amount) * change))
+    return float(states[entry.state + MOVE_SIZE] * weight * (abs(entry.now - amount) * size + abs(amount) * change))
 
 
 @kernel
@@ -97,7 +102,7 @@ def rescan(tables: KernelTables, pricing: PricingTables, tracker: Row, threshold
         for at in range(len(vector)):
             vector[at] = 0.0
         tracker.size, tracker.updates = 0.0, 0
-    tracker.rescan_bound = 0.0
+    tracker.rescan_bound = tracker.squared_moves = tracker.repriced_moves = 0.0
     for place in range(len(entry_index)):
         entry: Row = tables.entries[entry_index[place]]
         if threshold == FROM_SCRATCH:
@@ -178,6 +183,50 @@ def _rescan_threshold(tables: KernelTables, tracker: Row) -> float:
     return threshold if 0 < threshold < math.inf else 0.0
 
 
+@llvm_inline
+def note_moves(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None:
+    """Takes an adaptive tracker's dirty entries into its bounds since the last rescan, and applies none of them."""
+    matrix, states = tracker_matrix(tracker), tables.states
+    for place in range(tracker.first, tracker.first + tracker.dirty):
+        number = tables.dirty[place]
+        entry: Row = tables.entries[number]
+        if entry.kind == REPRICE:
+            growth = repriced_bound(states, pricing, entry, LAST_RESCAN) - states[entry.state + RESCAN_BOUND]
+            states[entry.state + RESCAN_BOUND] += growth
+            tracker.rescan_bound += growth
+            tracker.repriced_moves += growth
+            _move_repriced(states, pricing, entry, LAST_EVAL, matrix, tables.all_scenarios[:0], tables.work)
+            entry.max_shock = 0.0
+        elif entry.kind < REPRICE:
+            now, before = abs(entry.now - entry.at_last_rescan), abs(entry.at_last_eval - entry.at_last_rescan)
+            tracker.rescan_bound += entry.max_shock * (now - before)
+            tracker.squared_moves += tables.spreads[number] * (now * now - before * before)
+        entry.dirty, entry.at_last_eval = 0, entry.now
+    tracker.size += tracker.move_bound
+    tracker.move_bound, tracker.dirty = 0.0, 0
+
+
+@kernel
+def apply_in_single_precision(tables: KernelTables, tracker: Row) -> None:
+    """Applies a tracker's changed linear entries, four at a time. Reading their rows is most of the work."""
+    matrix = single_matrix_at(tracker.single_matrix, tracker.rows, tracker.scenarios)
+    vector, rows, amounts = tables.vectors[tracker.vector :], tables.work_index, tables.work
+    count = 0
+    for place in range(tracker.first, tracker.first_aggregated):
+        entry: Row = tables.entries[tables.entry_index[place]]
+        if entry.kind < REPRICE and entry.now != entry.at_last_rescan:
+            rows[count], amounts[count], count = entry.row, entry.now - entry.at_last_rescan, count + 1
+            tracker.size += _SINGLE_SIZE * abs(entry.now - entry.at_last_rescan) * entry.max_shock
+            entry.at_last_rescan = entry.now
+        if count == 4:
+            one, two, three, four = matrix[rows[0]], matrix[rows[1]], matrix[rows[2]], matrix[rows[3]]
+            a, b, c, d, count = amounts[0], amounts[1], amounts[2], amounts[3], 0
+            for at in range(len(one)):
+                vector[at] += (a * one[at] + b * two[at]) + (c * three[at] + d * four[at])
+    for place in range(count):
+        add_row(vector[: tracker.scenarios], amounts[place], matrix[rows[place]])
+
+
 @numba_inline
 def catch_up(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None:
     """Applies the dirty entries to the candidates, or to every scenario if a new one may have entered the tail."""
@@ -201,8 +250,8 @@ def catch_up(tables: KernelTables, pricing: PricingTables, tracker: Row) -> None
     outdated, tracker.outdated = tracker.outdated, 0
     if tracker.mode == EXPOSURE_ONLY:
         return
-    if outdated:
-        rescan(tables, pricing, tracker, FROM_SCRATCH)
+    if outdated or tracker.mode == WITH_OPEN_BAR:
+        rescan(tables, pricing, tracker, FROM_SCRATCH if outdated else 0.0)
         if tracker.mode == TAIL_ONLY:
             sort_tail(tables, tracker)
         return

@@ -17,6 +17,7 @@ from streamrisk.engine.portfolio.marks import mark_to_prices
 from streamrisk.engine.state import EngineState
 from streamrisk.model.events import CorporateAction, Dividend, Rename, Split, WriteOff
 from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.sub_bars import sub_bar_grid
 from streamrisk.model.times import NEVER, iso
 
 
@@ -131,9 +132,13 @@ def _adjust_prices(state: EngineState, action: CorporateAction, entry: ActionEnt
         return
     if entry.stamp.booked > prices.close:
         # A tick from the action's time on already reflects it.
-        if not quality.has_ticked_since(entry.symbol, action.time_or(NEVER)):
+        earlier = None
+        if quality.has_ticked_since(entry.symbol, action.time_or(NEVER)):
+            earlier = state.sequencer.sampler.taken_before(action.time_or(NEVER))
+        else:
             prices.last[column] = adjusted(prices.last[column], [entry])
             quality.mark_unsaved(entry.symbol)
+        prices.sub_bars.adjust_open(column, entry.ratio, entry.dividend, earlier)
         is_absolute = portfolio.context.reference.shock(entry.symbol) == "absolute"
         prices.adjust_close(entry.symbol, entry.ratio, entry.dividend, absolute=is_absolute)
     elif row := int(np.searchsorted(prices.table.closes, entry.stamp.booked)):
@@ -141,6 +146,9 @@ def _adjust_prices(state: EngineState, action: CorporateAction, entry: ActionEnt
         first, factor = adjusted_rows(table, column, row, entry, state.history.scales.get(entry.symbol))
         table.prices[first:row, column] *= factor
         dirty[first : row + 1, column] = True
+        close = int(table.closes[row])
+        earlier = sub_bar_grid(portfolio.context.calendar).times(close) < entry.stamp.booked
+        prices.sub_bars.split_closed(close, column, entry.ratio, table.prices[row, column], earlier)
         cause = Cause("corporate-action", state.now, entry.symbol, action.id)
         mend(portfolio, table, dirty, quality.symbols["last_time"], cause, to_the_end=entry.ratio != 1)
 
@@ -157,6 +165,7 @@ def _hand_over_prices(state: EngineState, rename: Rename) -> None:
     dirty[:, new] = lacks = table.sources[:, new] == CARRIED
     for array in (table.prices, table.sources, table.moves.returns, table.moves.changes):
         array[lacks, new] = array[lacks, old]
+    prices.sub_bars.hand_over(old, new)
     if np.isnan(prices.closes[new]) and not np.isnan(prices.opens[old]):
         prices.opens[new] = prices.opens[old]
         prices.last[new] = prices.last[old] if np.isnan(prices.last[new]) else prices.last[new]

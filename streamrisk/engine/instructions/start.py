@@ -1,5 +1,7 @@
 """What the files of the settings do at a start."""
 
+import numpy as np
+
 from streamrisk.engine.instructions import positions_file
 from streamrisk.engine.instructions.files import apply_files, news_of, set_file_limits
 from streamrisk.engine.instructions.market_data import merge_history
@@ -7,7 +9,6 @@ from streamrisk.engine.limits.states import has_its_scenarios
 from streamrisk.engine.marketdata.events import MarketEvents
 from streamrisk.engine.portfolio.files import files_of
 from streamrisk.engine.state import EngineState
-from streamrisk.model.history import History
 from streamrisk.model.setup import Setup
 
 
@@ -37,7 +38,6 @@ def _lengthen_window(state: EngineState, setup: Setup) -> None:
     prices, history = state.portfolio.prices, setup.history
     if len(prices.table) and len(prices.bars) <= setup.settings.risk.window:
         older = history.until(int(prices.table.closes[0]))
-        known = [place for place, symbol in enumerate(history.symbols) if symbol in prices.columns]
         if len(older) > 1:
-            older = History(older.closes, tuple(history.symbols[place] for place in known), older.prices[:, known])
-            merge_history(state, older, None, whole_bars=True, restate=False, archive=False)
+            known = older.part(slice(None), np.array([symbol in prices.columns for symbol in history.symbols], bool))
+            merge_history(state, known, None, whole_bars=True, restate=False, archive=False)

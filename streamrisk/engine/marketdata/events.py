@@ -50,6 +50,13 @@ class TimeStep(NamedTuple):
     time: int
 
 
+class PricesSampled(NamedTuple):
+    """The open bar's earlier prices have changed, with the time or with the `tick` that has completed a row."""
+
+    at: int
+    tick: Tick | None = None
+
+
 class RowAbandoned(NamedTuple):
     """A tick from earlier in the day has followed one that is stamped at the close."""
 
@@ -75,6 +82,7 @@ MarketEvent = (
     | GapChanged
     | Reopened
     | TimeStep
+    | PricesSampled
     | RowAbandoned
     | BarClosed
     | InstructionDue

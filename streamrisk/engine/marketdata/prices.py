@@ -12,10 +12,13 @@ from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.marketdata.close_table import CloseTable
 from streamrisk.engine.marketdata.contracts import ContractState
 from streamrisk.engine.marketdata.official import ClosesBySymbol
+from streamrisk.engine.marketdata.sub_bar_prices import SubBarPrices
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.records import Stored
+from streamrisk.model.sub_bars import BARS_WITH_SUB_BARS
 from streamrisk.model.times import MIN_TIME, NEVER
 from streamrisk.risk.market.history import FilledHistory
+from streamrisk.risk.market.sub_bars import ClosedSubBars
 from streamrisk.risk.market.window import Market, Window
 
 
@@ -30,6 +33,7 @@ class MarketPrices:
         """Restores what is `stored`, or else starts at the close of the history's first `rows` rows."""
         self._size, self._changes, saved = size, changes, stored.get("market", {})
         self.contracts = ContractState(stored, changes)
+        self.sub_bars = SubBarPrices(stored, changes)
         # Official closes for bars that are not in the table yet.
         self.waiting = ClosesBySymbol("waiting-closes", stored, changes)
         # The closes of those bars that a history has, each with the close of the history's row before it.
@@ -51,6 +55,14 @@ class MarketPrices:
             self.last = history.prices[rows - 1].copy() if rows else np.full(len(self.columns), np.nan)
             self.closes, self.opens = self.last.copy(), self.last.copy()
             self.set_table(CloseTable.of(history, rows, size))
+            kept = self.table.closes[self.table.closes >= self.oldest_with_sub_bars].tolist()
+            self.sub_bars.add({close: history.fixings[close] for close in kept if close in history.fixings})
+
+    @property
+    def oldest_with_sub_bars(self) -> int:
+        """Sub-bars are kept from this close on: one more than are used, to explain the last roll."""
+        count = min(BARS_WITH_SUB_BARS, self._size) + 1
+        return int(self.bars.closes[-count]) if len(self.bars) >= count else MIN_TIME
 
     def set_table(
         self, table: CloseTable, changed: Iterable[int] = (), *, rewrite: bool = False, trim: bool = True
@@ -59,6 +71,8 @@ class MarketPrices:
         self.table = table.trimmed(self._size + 1) if trim else table
         self.bars = self.table.bars()[-self._size - 1 :]
         self.window = self.bars[-self._size :]
+        if trim:
+            self.sub_bars.keep_from(self.oldest_with_sub_bars)
         self._unsaved_rows.update(self.table.closes.tolist() if rewrite else changed)
         self.is_unsaved = True
 
@@ -76,6 +90,8 @@ class MarketPrices:
 
     def _set_columns(self, symbols: list[str], *, rewrite: bool) -> None:
         old = np.array([self.columns.get(symbol, -1) for symbol in symbols], np.int64)
+        if rewrite:
+            self.sub_bars.take_columns(old, len(self.columns))
         self.columns = {symbol: column for column, symbol in enumerate(symbols)}
         self.last, self.closes, self.opens = (
             np.append(each, np.nan)[old] for each in (self.last, self.closes, self.opens)
@@ -111,6 +127,7 @@ class MarketPrices:
             table = self.table.copy()
             table.moves.changes[:, column] /= ratio
             self.set_table(table, rewrite=True)
+            self.sub_bars.drop(column)
         self.is_unsaved = True
 
     def ready_bars(self, held: Collection[str]) -> list[int]:
@@ -123,7 +140,9 @@ class MarketPrices:
         for symbol, price in zip(official.symbols, official.prices[0].tolist(), strict=True):
             if not math.isnan(price):
                 self.open_at(symbol, price)
-                self.last[self.columns[symbol]], found[self.columns[symbol]] = price, True
+                column = self.columns[symbol]
+                self.sub_bars.follow_official(column, float(self.opens[column]), float(self.last[column]), price)
+                self.last[column], found[column] = price, True
         self.drop_waiting([close])
         return found
 
@@ -139,6 +158,7 @@ class MarketPrices:
         before = np.where(np.isnan(self.closes), np.nan, self.opens)
         moves = Window.between(np.array([close]), before[None], np.where(unknown, np.nan, self.last)[None])
         counts = not (self.follows_gap or np.isnan(self.closes).all())
+        self.sub_bars.roll(close)
         self.set_table(self.table + CloseTable(moves, self.last[None], sources[None], np.array([counts])))
         self.close, self.closes, self.opens, self.follows_gap = close, self.last.copy(), self.last.copy(), False
         self.contracts.roll()
@@ -149,6 +169,8 @@ class MarketPrices:
         return Market(
             *(self.columns, prices.copy(), self.opens.copy(), self.window, self.close),
             *(self.now, contracts.implied, contracts.opening_implied, bar.dividends, bar.coupons),
+            ClosedSubBars(self.sub_bars.closed, self.table.closes, self.table.prices),
+            self.sub_bars.open_bar(),
         )
 
     @property
@@ -172,6 +194,7 @@ class MarketPrices:
     def save(self) -> None:
         """The last prices are saved by `TickQuality`."""
         self.contracts.save()
+        self.sub_bars.save()
         if not self.is_unsaved:
             return
         changes, closes = self._changes, self.table.closes.tolist()

@@ -32,11 +32,12 @@ from streamrisk.engine.marketdata.pending import PendingInstructions
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.marketdata.quality import Tick, TickQuality
 from streamrisk.engine.marketdata.rejections import log_rejections, tick_at
+from streamrisk.engine.marketdata.sampler import PriceSampler
 from streamrisk.engine.marketdata.sequencer_state import SequencerState
 from streamrisk.model.arrays import BoolArray
 from streamrisk.model.events import Instruction, Ticks
 from streamrisk.model.records import Stored
-from streamrisk.model.times import DAY, MIN_TIME, NEVER, TIME_STEP, duration, iso
+from streamrisk.model.times import DAY, MIN_TIME, NEVER, TIME_STEP, duration
 
 # At the end of a finite feed, a parked tick is accepted unless it is further ahead of the clock than this.
 _LONGEST_GAP = 7 * DAY
@@ -61,6 +62,7 @@ class EventSequencer:
         self._grace = duration(context.settings.feed.grace)
         self._clocks = self.state.restored_clock(context.settings.feed)
         self.clock = self._clocks[0]
+        self.sampler = PriceSampler(context.calendar, prices, self.quality, self.clock)
         self.clock["closed"] = max(self.clock["closed"], prices.close)
         if self.clock["close"] <= prices.close:
             self._open_first_bar()
@@ -83,6 +85,7 @@ class EventSequencer:
     def reset_timer(self) -> None:
         """Makes the next tick run the timer, because the next staleness check or expiry may have changed."""
         self.clock["timer"] = MIN_TIME
+        self.sampler.count_awaited()
 
     def ticks(self, ticks: Ticks, trusted: int = -1) -> MarketEvents:
         verdicts, at, rejected = np.empty(len(ticks), np.int32), 0, self.clock["rejected"]
@@ -94,11 +97,11 @@ class EventSequencer:
             )
             if trusted < 0 and at < stop:
                 yield TicksAccepted(ticks, verdicts, at, stop)
-            at = (
-                stop
-                if reason == tick_filter.DONE
-                else stop + (yield from self._handle_stop(reason, tick_at(ticks, stop)))
-            )
+            at = stop
+            if reason != tick_filter.DONE:
+                at += yield from self._handle_stop(reason, tick_at(ticks, stop))
+            if trusted < 0 and self.clock["awaited_at"] > MIN_TIME and not self.clock["awaited"]:
+                yield from self.sampler.complete_row(tick_at(ticks, at - 1))
         if self.clock["rejected"] != rejected:
             log_rejections(ticks, verdicts, self._changes)
 
@@ -120,6 +123,7 @@ class EventSequencer:
         if reason == tick_filter.PAST_CLOSE:
             return (yield from self._pass_close(tick))
         if reason == tick_filter.CONTRADICTION:
+            yield from self.sampler.contradict(tick.time)
             yield from self._reject_future(tick.time + int(clock["skew"]))
         elif reason == tick_filter.NEW_STEP:
             yield from self._step(tick.time)
@@ -137,11 +141,11 @@ class EventSequencer:
 
     def _step(self, time: int) -> MarketEvents:
         clock, close = self.clock, int(self.clock["close"])
+        yield from self.sampler.step(time)
         if time == close and self._calendar.daily:
             clock["row"] = close
-        # Without contracts, only the close matters.
         following = time - time % TIME_STEP + TIME_STEP if self._own_prices.reference.expiring else NEVER
-        clock["next_step"] = min(following, close + (time == close))
+        clock["next_step"] = min(following, self.sampler.next_step(time), close + (time == close))
         self._set_stop_times()
         yield TimeStep(time)
 
@@ -330,7 +334,8 @@ class EventSequencer:
             state.first, self._pending.latest_position_change(), *(tick.time for tick in state.parked[:1])
         )
         row = clock["row"] if clock["row"] == clock["close"] else MIN_TIME
-        clock["contradicts_before"] = max(unconfirmed, row) - clock["skew"]
+        clock["contradicts_before"] = max(unconfirmed, row, self.sampler.unconfirmed) - clock["skew"]
+        self.sampler.count_awaited()
         actions, due = self._pending.action_times(), self.quality.symbols["action_time"]
         clock["action_time"], due[:] = min(actions.values(), default=NEVER), NEVER
         for symbol, time in actions.items():
@@ -371,21 +376,8 @@ class EventSequencer:
 
     def status(self) -> dict[str, Any]:
         """The fields of a `Snapshot` that describe the feed."""
-        clock, now, last_close = self.clock, self.now, self._prices.close
-        running = clock["close"] > MIN_TIME
-        return {
-            "clock": iso(now) if running else None,
-            "last_tick": None if clock["began"] == NEVER else iso(clock["previous"]),
-            "last_close": iso(last_close) if last_close > MIN_TIME else None,
-            "next_close": iso(clock["close"]) if running else None,
-            "market_open": bool(running and self._calendar.hours_from(now)[0] <= now),
-            "ticks": int(clock["accepted"]),
-            "ignored": int(clock["ignored"]),
-            "rejected": dict(self._changes.rejected),
-            "missing_bars": self.state.missing,
-            "held_back": tuple(sorted(self.state.suspects.jumps)),
-            "sources": dict(self.state.suspects.sources),
-        }
+        status = self.state.status(self.clock, self._calendar, self.now, self._prices.close)
+        return status | {"rejected": dict(self._changes.rejected)}
 
     def save(self) -> None:
         self.state.keep_clock(self.clock)

@@ -20,7 +20,7 @@ TIMER_DUE = 4  # a price may have gone stale, or a limit's raise may have expire
 CHECK_PRICE = 5  # the price jumps, crosses zero, follows a held jump, or is the symbol's first
 FIRST_IN_BAR = 6  # the tick is the first that makes the open bar count
 NO_LONGER_STALE = 7  # the tick's symbol was stale
-NEW_STEP = 8  # the tick is in a later step of the grid, or is the first that is stamped at a daily close
+NEW_STEP = 8  # the tick is in a later step of a grid, or is the first that is stamped at a daily close
 
 SYMBOL = np.dtype(
     [
@@ -59,6 +59,8 @@ CLOCK = np.dtype(
         ("next_step", "i8"),  # the time from which a tick stops the loop with `NEW_STEP`
         ("row", "i8"),  # the last daily close that ticks have been stamped with. Those ticks are one row of closes
         ("rejected", "i8"),
+        ("awaited_at", "i8"),  # the time of a row of prices within the bar. The loop returns when that is complete
+        ("awaited", "i8"),  # how many `makes_bar` symbols, contracts apart, that row still lacks
     ]
 )
 
@@ -81,6 +83,7 @@ def filter_ticks(
     `numbers` maps the ticks' codes to symbols. The tick at `trusted` skips the check for a jump.
     """
     clock: Row = clocks[0]
+    is_row_complete = False
     for at in range(start, len(codes)):
         number, time, price = numbers[codes[at]], times[at], prices[at]
         verdicts[at] = IGNORED
@@ -130,6 +133,9 @@ def filter_ticks(
                 return at, NO_LONGER_STALE
             if clock.stale_after:
                 clock.timer = min(clock.timer, time + clock.stale_after)
+            if time == clock.awaited_at and symbol.makes_bar and not symbol.is_contract and symbol.last_time != time:
+                clock.awaited -= 1
+                is_row_complete = clock.awaited == 0
             last[number], symbol.last_time, symbol.late_time, symbol.unsaved = price, time, NEVER, 1
             verdicts[at] = number
             clock.accepted += 1
@@ -137,4 +143,6 @@ def filter_ticks(
             clock.ignored += 1
         clock.previous, clock.now, clock.began = time, reached, time if clock.began == NEVER else clock.began
         clock.idle_time = clock.quiet = 0
+        if is_row_complete:
+            return at + 1, DONE
     return len(codes), DONE

@@ -9,6 +9,7 @@ from msgspec import structs
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.marketdata.markets import FactorMarkets
+from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.offline.assess import prepare
 from streamrisk.engine.offline.backtest_linear import backtest_linear, is_linear
 from streamrisk.engine.outcomes.forecasts import Forecast
@@ -25,21 +26,28 @@ from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols
 _BARS_PER_REPORT = 50
 
 
-def backtest_history(setup: Setup, progress: Callable[[float], None] | None = None) -> list[Series]:
-    """The first forecast is made once the window is full. Each series starts at its first available forecast.
-
-    The quantities at the last close are held throughout. `progress` is called with the share of the work that is done.
-    """
+def prepare_backtest(setup: Setup) -> tuple[Setup, EngineContext, MarketPrices, Holdings]:
+    """Checks that the history gives an outcome. Returns the set-up without its limits, and what `prepare` does."""
     settings = structs.replace(setup.settings, risk=setup.settings.reported(), limits=(), stress=())
     setup = replace(setup, settings=settings)
     context, prices, holdings = prepare(setup)
-    risk, report = context.risk, progress or (lambda _: None)
+    risk = context.risk
     if len(context.history) <= risk.window + risk.horizon:
         raise InputError(
             f"Too few observations to backtest: there are {len(context.history) - 1:,} returns, and the window takes "
             f"{risk.window:,} before the first outcome needs {risk.horizon:,} more. Add history, or lower the window.",
             setup.places.get("risk.window", ""),
         )
+    return setup, context, prices, holdings
+
+
+def backtest_history(setup: Setup, progress: Callable[[float], None] | None = None) -> list[Series]:
+    """The first forecast is made once the window is full. Each series starts at its first available forecast.
+
+    The quantities at the last close are held throughout. `progress` is called with the share of the work that is done.
+    """
+    setup, context, prices, holdings = prepare_backtest(setup)
+    risk, report = context.risk, progress or (lambda _: None)
     if is_linear(context, holdings):
         figures, pnl = backtest_linear(context, holdings, prices.market(), report)
         is_shut = _shut(context, holdings)

@@ -82,14 +82,22 @@ def rehearsal_of(setup: Setup, owns: Callable[[str], bool], risk: RiskSettings |
     return portfolio
 
 
-def replay_history(portfolio: PortfolioState, start: int, score: Scorer) -> Iterator[int]:
-    """Goes back to the close before row `start` of the history, and closes each later bar. Yields each row's number."""
+def replay_history(
+    portfolio: PortfolioState, start: int, score: Scorer, within: Callable[[int], None] = lambda _: None
+) -> Iterator[int]:
+    """Goes back to the close before row `start` of the history, and closes each later bar. Yields each row's number.
+
+    `within` is called with that number while the bar is still open.
+    """
     history, risk = portfolio.context.history, portfolio.context.risk
     portfolio.rewind(start)
     portfolio.forecasts.freeze(portfolio.rebuild(), risk)
     for row in range(start, len(history)):
         close = int(history.closes[row])
+        within(row)
         changed = settle_until(portfolio, close - 1)
+        if close in history.fixings:
+            portfolio.prices.sub_bars.add({close: history.fixings[close]})
         portfolio.prices.last[: len(history.symbols)] = history.prices[row]
         sources = np.zeros(len(portfolio.prices.last), np.int8)
         sources[: len(history.symbols)] = np.where(history.is_own[row], OFFICIAL, CARRIED)

@@ -11,9 +11,11 @@ from streamrisk.model.results import Cut
 from streamrisk.risk.instruments.kind import CASH, MARGINED
 from streamrisk.risk.instruments.tables import GAIN
 from streamrisk.risk.measures.estimators import estimate_rows
+from streamrisk.risk.portfolio.book_weights import Amounts
 from streamrisk.risk.portfolio.contributions import marginal_figures
 from streamrisk.risk.portfolio.limit_measures import MEASURES, aggregate
 from streamrisk.risk.portfolio.tree import Holdings
+from streamrisk.risk.portfolio.valuation import ADAPTIVE_KEY
 
 # A large book is not searched in full. This many positions are tried for their total effect on the figure, and as many
 # for their effect per unit of exposure.
@@ -36,10 +38,16 @@ def _figure_after(
     units = valuation.unit_pnl(limit.scenario_set, instruments) if limit.scenario_set else np.zeros(0)
 
     worth, fx_rows = valuation.worth[instruments], valuation.pricing.instruments["fx_row"][instruments]
+    is_adaptive, cash = limit.scenario_set == ADAPTIVE_KEY, np.zeros(len(instruments))
     if has_cash and limit.scenario_set:
         # What is sold turns into cash in its own currency, unless it is that cash.
         is_paid = (fx_rows >= 0) & (valuation.pricing.instruments["pricer"][instruments] != CASH)
-        units -= (worth * is_paid)[:, None] * valuation.risk_model.scenario_sets[limit.scenario_set].matrix[fx_rows]
+        cash, shocks = -worth * is_paid, valuation.risk_model.scenario_sets[limit.scenario_set].matrix[fx_rows]
+        if is_adaptive:
+            shocks = np.hstack([shocks, valuation.open_bar.rates[instruments]])
+        units[:, : shocks.shape[1]] += cash[:, None] * shocks
+        if is_adaptive:
+            cash = cash * (1 - shocks[:, -1])
 
     def after(traded: FloatArray) -> FloatArray:
         if limit.scenario_set:
@@ -47,6 +55,8 @@ def _figure_after(
                 limit.confidence_index : limit.confidence_index + 1
             ]
             pnl = valuation.pnl(limit.scenario_set)[limit.node] + traded[:, None] * units
+            trades = Amounts.each(instruments, traded)._replace(cash=cash * traded)
+            pnl = valuation.changed(limit.scenario_set, limit.node, pnl, trades)
             figure = estimate_rows(spec, pnl)[:, 0, measure.figure]
         else:
             new = np.tile(sizes, (len(traded), 1))
@@ -78,7 +88,8 @@ def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit, h
     if limit.scenario_set:
         distinct, back = np.unique(instruments, return_inverse=True)
         pnl = valuation.pnl(limit.scenario_set)[limit.node]
-        effect = held * marginal_figures(valuation, limit.scenario_set, limit.confidence_index, distinct, pnl)[back, 1]
+        slopes = marginal_figures(valuation, limit.scenario_set, limit.node, limit.confidence_index, distinct, pnl)
+        effect = held * slopes[back, 1]
     by_size = effect / np.maximum(exposure, 1e-300)
     tried = np.union1d(np.argsort(-effect)[:_SHORTLIST], np.argsort(-by_size)[:_SHORTLIST])
     after, held = _figure_after(results, limit, instruments[tried], has_cash), held[tried]

@@ -1,6 +1,6 @@
-"""Attributes the change in VaR to the roll of the window, then to prices, then to trades."""
+"""Attributes the change in VaR to the roll of the window, then to prices, to volatility and to trades."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -11,7 +11,7 @@ from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.model.books import lineage
 from streamrisk.model.results import VarChange, number_or_none
 from streamrisk.risk.portfolio.tree import BookTree
-from streamrisk.risk.portfolio.valuation import Valuation
+from streamrisk.risk.portfolio.valuation import ADAPTIVE_KEY, Valuation
 
 
 def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[VarChange]:
@@ -26,7 +26,9 @@ def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[Va
         [book] if book else tree.names, risk.methods, range(len(risk.confidence))
     ):
         var = [stage.figures(method)[stage.tree.index[name], confidence_index, 0] for stage in stages]
-        previous, roll, prices, trades, latest = map(number_or_none, (var[0], *np.diff(var), var[-1]))
+        steady = _at_first_volatility(stages[:3], name, var[:3]) if method == ADAPTIVE_KEY else var[:3]
+        steps = np.diff([*steady, *var[2:]])
+        previous, roll, prices, volatility, trades, latest = map(number_or_none, (var[0], *steps, var[-1]))
         yield VarChange(
             book=name,
             method=method,
@@ -34,6 +36,16 @@ def explain(inputs: ViewInputs, now: Valuation, book: str | None) -> Iterator[Va
             previous=previous,
             roll=roll,
             prices=prices,
+            volatility=volatility,
             trades=trades,
             var=latest,
         )
+
+
+def _at_first_volatility(stages: Sequence[Valuation], book: str, var: Sequence[float]) -> list[float]:
+    """Each stage's VaR, had the book's volatility kept the ratio to its usual level of the first stage that has one."""
+    pairs = [stage.volatilities[stage.tree.index[book]] for stage in stages]
+    ratios = [now / usual for now, usual in pairs if usual > 0]
+    return [
+        each * ratios[0] * usual / now if usual > 0 else each for each, (now, usual) in zip(var, pairs, strict=True)
+    ]

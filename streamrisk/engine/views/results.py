@@ -11,6 +11,7 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable, number_or_none
 from streamrisk.model.times import iso
 from streamrisk.risk.measures.estimators import estimate_rows
+from streamrisk.risk.portfolio.book_weights import Amounts
 from streamrisk.risk.portfolio.intervals import intervals
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, by_node
 from streamrisk.risk.portfolio.sensitivities import beta_exposures, greeks
@@ -55,7 +56,10 @@ class ResultBuilder:
         np.add.at(sums, parents[children], var[children])
         for node in filter(self._tree.holds_itself, np.unique(parents[children]).tolist()):
             own = valuation.pnl(method)[node] - valuation.pnl(method)[parents == node].sum(axis=0)
-            sums[node] += estimate_rows(valuation.risk_model.scenario_sets[method].estimators, own[None])[0, :, 0]
+            parts = Amounts.of(self._tree, np.flatnonzero(parents == node).tolist())
+            removal = Amounts(1, 0 * parts.owners, parts.instruments, -parts.quantities)
+            own = valuation.changed(method, node, own[None], removal)
+            sums[node] += estimate_rows(valuation.risk_model.scenario_sets[method].estimators, own)[0, :, 0]
         return sums
 
     def risk(self) -> tuple[RiskRow, ...]:
@@ -111,10 +115,12 @@ class ResultBuilder:
             | {"value": self.values, "net": self.valuation.total(self.valuation.exposure)}
             | greeks(self.valuation)
             | {"beta_exposure": beta_exposures(self.valuation, self._risk.benchmark)}
+            | dict(zip(("volatility", "usual_volatility"), self.valuation.volatilities.T, strict=True))
         )
         return [
             BookRow(
                 book=book,
+                volatility_ratio=share_of(*self.valuation.volatilities[node]),
                 beta=share_of(columns["beta_exposure"][node], columns["value"][node]),
                 stale=node in self._stale,
                 **{name: number_or_none(column[node]) for name, column in columns.items()},

@@ -20,6 +20,7 @@ from streamrisk.model.arrays import BoolArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import DateOrder
+from streamrisk.model.sub_bars import sub_bar_grid
 from streamrisk.model.times import DAY, HOUR, to_datetime
 
 # Rows of one symbol that are this far apart are daily, whatever their time of day.
@@ -56,6 +57,7 @@ class Bars:
     resampled: bool
     tally: Tally
     notes: list[Note]
+    within: Quotes  # of resampled rows, the last price in each sub-bar
 
 
 def read_bars(reader: QuoteReader, calendar: Calendar, extent: Extent | None = None) -> Bars:
@@ -78,22 +80,23 @@ def read_bars(reader: QuoteReader, calendar: Calendar, extent: Extent | None = N
             extent.add(quotes)
         if daily is not False and (spaced := _is_daily(quotes)) is not None:
             daily = spaced
-        parts.append(quotes if daily is not False or quotes.dated.all() else _last_in_each_bar(quotes, calendar))
+        parts.append(quotes if daily is not False or quotes.dated.all() else _last_in_each(quotes, calendar))
     _refuse_if_many_unreadable(reader, tally, count)
     quotes = Quotes.joined(parts[::-1] if backwards else parts)
     del parts
     if daily is None:
         daily = _is_daily(quotes)
     resampled = not daily and not quotes.dated.all()
+    within = _last_in_each(quotes, calendar) if resampled else quotes[:0]
     if resampled:
-        quotes = _last_in_each_bar(quotes, calendar)
+        quotes = _last_in_each(within, calendar, sub_bar=False)
     closes = _daily_closes(quotes, calendar) if daily else closes_of(quotes, calendar)
     notes = _notes(reader, quotes, tally, calendar, resampled=resampled)
     if daily and (eves := _stamped_the_day_before(quotes)).any():
         closes[eves] = closes_on(quotes.walls[eves] + DAY, calendar)
         message = "its rows run from Sunday to Thursday evening, so each is taken for the start of the next day's bar."
         notes.append(Note(f"{reader.grid.name}: {message}"))
-    return Bars(reader, quotes, closes, resampled, tally, notes)
+    return Bars(reader, quotes, closes, resampled, tally, notes, within)
 
 
 def runs_backwards(instants: IntArray) -> bool:
@@ -164,10 +167,13 @@ def _stamped_the_day_before(quotes: Quotes) -> BoolArray:
     return np.asarray(late & np.isin(quotes.codes, np.setdiff1d(sundays, fridays)))
 
 
-def _last_in_each_bar(quotes: Quotes, calendar: Calendar) -> Quotes:
+def _last_in_each(quotes: Quotes, calendar: Calendar, *, sub_bar: bool = True) -> Quotes:
+    """Each symbol's last price in each sub-bar, or else in each bar."""
     closes = closes_of(quotes, calendar)
-    order = np.lexsort((np.where(quotes.dated, closes, quotes.instants), closes, quotes.codes))
-    last = np.append((np.diff(closes[order]) != 0) | (np.diff(quotes.codes[order]) != 0), True)
+    times = np.where(quotes.dated, closes, quotes.instants)
+    order = np.lexsort((times, closes, quotes.codes))
+    periods = closes + sub_bar_grid(calendar).places(times, closes) if sub_bar else closes
+    last = np.append((np.diff(periods[order]) != 0) | (np.diff(quotes.codes[order]) != 0), True)
     return quotes[order[last]]
 
 

@@ -1,14 +1,14 @@
 """Reads price files and merges them into one history of bars."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamrisk.files.formats.detect import Tabular, open_grids
 from streamrisk.files.grids.grid import Grid
 from streamrisk.files.notes import Note
-from streamrisk.files.prices.bars import Bars, read_bars
+from streamrisk.files.prices.bars import Bars, closes_of, read_bars
 from streamrisk.files.prices.detect.header import NO_ROWS
 from streamrisk.files.prices.reader import QuoteReader
 from streamrisk.files.prices.trading_days import on_trading_days
@@ -19,10 +19,13 @@ from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.history import History
 from streamrisk.model.size_limits import MAX_CELLS
+from streamrisk.model.sub_bars import sub_bar_grid
 from streamrisk.model.times import MIN_TIME
 
 _GUESSES_SHOWN = 10
 _CONFLICTS_SHOWN = 3  # per symbol
+# A close that is further than this from the last intraday price, by the same factor in two bars, is in other terms.
+_SAME_TERMS = 0.005
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,40 @@ def merge_bars(tables: list[Bars], calendar: Calendar, wanted: Collection[str] =
         for series in (series for series in table.reader.plan.series if series.unadjusted is not None):
             adjusted |= {renamed[series.symbol]} if series.symbol in renamed else set(each)
     history, left_out = on_trading_days(History(closes, tuple(symbols), matrix), calendar)
+    if any(len(table.within) for table in tables):
+        history = replace(history, fixings=_prices_at_fixings(history, tables, names, calendar, notes))
     return LoadedPrices(history, notes + left_out, frozenset(adjusted))
+
+
+def _prices_at_fixings(
+    history: History, tables: list[Bars], names: list[list[str]], calendar: Calendar, notes: list[Note]
+) -> FloatArray | None:
+    """None if every price is in the last sub-bar of its bar."""
+    grid, columns = sub_bar_grid(calendar), {symbol: index for index, symbol in enumerate(history.symbols)}
+    if history.prices.size * grid.fixings > MAX_CELLS:
+        notes.append(Note("The history is too large to keep its sub-bars, so only its closes are used. Give less."))
+        return None
+    fixings = np.full((len(history), grid.fixings + 1, len(columns)), np.nan)
+    instants = np.full(fixings.shape, MIN_TIME)
+    for table, each in zip(tables, names, strict=True):
+        quotes = table.within[~table.within.dated]
+        closes = closes_of(quotes, calendar)
+        is_bar = np.isin(closes, history.closes)
+        quotes, closes = quotes[is_bar], closes[is_bar]
+        column = np.array([columns.get(name, -1) for name in each], np.int64)[quotes.codes]
+        cells = np.array([np.searchsorted(history.closes, closes), grid.places(quotes.instants, closes), column])
+        is_later = quotes.instants >= instants[tuple(cells)]
+        later = tuple(cells[:, is_later])
+        fixings[later], instants[later] = quotes.prices[is_later], quotes.instants[is_later]
+    # Another file may have given the close in other terms, such as adjusted ones. The sub-bars then follow it.
+    last = np.take_along_axis(fixings, instants.argmax(axis=1)[:, None], axis=1)[:, 0]
+    with np.errstate(all="ignore"):
+        ratios = history.prices / last
+        is_alike = np.abs(np.diff(ratios, axis=0)) < np.abs(ratios[1:] - 1) / 4
+    is_alike = np.pad(is_alike, ((1, 0), (0, 0))) | np.pad(is_alike, ((0, 1), (0, 0)))
+    is_rescaled = is_alike & (np.abs(ratios - 1) > _SAME_TERMS)
+    fixings = fixings[:, :-1] * np.where(is_rescaled, ratios, 1.0)[:, None]
+    return None if np.isnan(fixings).all() else fixings
 
 
 def _without_repeats(closes: IntArray) -> IntArray:

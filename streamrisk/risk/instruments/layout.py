@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from streamrisk.model.arrays import BoolArray, FloatArray
+from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.times import MIN_TIME
 from streamrisk.risk.instruments.kind import EXPIRED, FIRST_REPRICED, MARGINED, end_of, size_of
@@ -20,6 +20,7 @@ from streamrisk.risk.instruments.tables import (
     EXPOSURE,
     FX,
     GAIN,
+    GAIN_AT,
     GAMMA,
     IN_FULL,
     INSTRUMENT,
@@ -141,6 +142,15 @@ class InstrumentLayout:
             if factor.relative_only and self.absolute[self.factor_rows[factor.symbol]]
         ]
 
+    @cached_property
+    def gain_carriers(self) -> IntArray:
+        """By instrument, a component that changes exactly as its gain does. For most that is the only scenario one."""
+        table, components = self._tables.instruments, self._tables.components
+        is_plain = (table["pricer"] <= MARGINED) & (table["fx_steps"] == 0) & (table["inverse"] == 0)
+        is_plain[is_plain] = self._tables.slots["absolute"][table["first_slot"][is_plain]] == 0
+        is_plain &= components["uses"][table["first_component"]] != 0
+        return np.where(is_plain, table["first_component"], table["end_component"] + GAIN_AT).astype(np.int64)
+
     def touched_by(self, factors: BoolArray) -> BoolArray:
         """The instruments that depend on any of these factors."""
         touched = np.zeros(len(self.symbols), bool)
@@ -168,6 +178,14 @@ class InstrumentLayout:
                     step = shock if sign > 0 else -shock / np.maximum(1 + shock, 1e-16)
                     matrix[row] += step + step * matrix[row]
         return matrix
+
+    def by_row(self, by_factor: FloatArray) -> FloatArray:
+        """Extends a figure to the derived rows. Each gets its factor's, or for a currency the least of its rates'."""
+        derived = [
+            by_factor[factor] if factor >= 0 else min((by_factor[self.factor_rows[s]] for s, _ in route), default=0.0)
+            for factor, _, route in self._derived
+        ]
+        return np.append(by_factor, derived)
 
     def _row(self, factor: int, power: int, route: Route) -> int:
         if factor >= 0 and power == 1 and not route:

@@ -6,7 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from streamrisk.model.arrays import FloatArray
 from streamrisk.model.history import History
+from streamrisk.risk.market.sub_bars import checked_fixings
 from streamrisk.risk.market.window import Window
 
 
@@ -19,9 +21,13 @@ class FullHistory:
 
 
 class FilledHistory:
-    """A history with prices carried forward over gaps, and without the bars in which none of `needed` has a price."""
+    """A history with prices carried forward over gaps, and without the bars in which none of `needed` has a price.
 
-    def __init__(self, history: History, needed: Iterable[str]) -> None:
+    `fixings` has fixings × symbols for each close that has sub-bars. `bad_prints` are the closes and symbols of the
+    prices that are left out of them, for moving by more than `max_jumps` and back.
+    """
+
+    def __init__(self, history: History, needed: Iterable[str], max_jumps: FloatArray | float = np.inf) -> None:
         self.symbols = history.symbols
         self.columns = {symbol: column for column, symbol in enumerate(history.symbols)}
         prices, known = history.prices, np.isfinite(history.prices)
@@ -32,6 +38,13 @@ class FilledHistory:
         kept = (known[:, wanted] if wanted else known).any(axis=1)
         self.closes, self.prices = history.closes[kept], np.ascontiguousarray(prices[kept], np.float64)
         self.is_own = known[kept]  # False where a price is carried forward
+        self.fixings: dict[int, FloatArray] = {}
+        self.bad_prints: list[tuple[int, str]] = []
+        if history.fixings is not None:
+            fixings, bad = checked_fixings(history, max_jumps)
+            rows = np.flatnonzero(kept & ~np.isnan(fixings).all(axis=(1, 2))).tolist()
+            self.fixings = {int(history.closes[row]): fixings[row] for row in rows}
+            self.bad_prints = [(int(history.closes[row]), history.symbols[column]) for row, column in bad]
 
     def __len__(self) -> int:
         return len(self.closes)

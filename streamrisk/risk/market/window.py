@@ -9,6 +9,7 @@ import numpy as np
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import MIN_TIME
+from streamrisk.risk.market.sub_bars import ClosedSubBars, OpenSubBars
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ class Market:
     # base currency.
     dividends: Mapping[str, float] = field(default_factory=dict)
     coupons: Mapping[str, float] = field(default_factory=dict)
+    sub_bars: ClosedSubBars = field(default_factory=ClosedSubBars)
+    open_bar: OpenSubBars | None = None  # None at a close, where `prices` are no move from `opens`
 
     @property
     def opens_with_dividends(self) -> FloatArray:
@@ -86,4 +89,4 @@ class Market:
 
     def at_close(self, prices: FloatArray) -> "Market":
         """The market at the time of the last close, with these prices."""
-        return replace(self, prices=prices, now=self.close, implied=self.opening_implied, coupons={})
+        return replace(self, prices=prices, now=self.close, implied=self.opening_implied, coupons={}, open_bar=None)

@@ -12,11 +12,12 @@ from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 from streamrisk.model.errors import InputError, require
 from streamrisk.model.methods import Quantile, RiskSettings, tail_share
 from streamrisk.risk.jit import Row, entry_kernel
+from streamrisk.risk.measures.adaptive import adaptive
 from streamrisk.risk.measures.filtered import filtered
 from streamrisk.risk.measures.moments import cornish_fisher, elliptical, mean_of
 from streamrisk.risk.measures.tail import age_weighted, ranked, select_worst, simulation_errors
 
-RANKED, ELLIPTICAL, CORNISH_FISHER, AGE_WEIGHTED, FILTERED = range(5)
+RANKED, ELLIPTICAL, CORNISH_FISHER, AGE_WEIGHTED, FILTERED, ADAPTIVE = range(6)
 
 # The parameters with which one method estimates VaR and ES from a P&L vector at one confidence level.
 ESTIMATOR = np.dtype(
@@ -34,6 +35,8 @@ ESTIMATOR = np.dtype(
         ("var_factor", "f8"),
         ("es_factor", "f8"),
         ("decay", "f8"),
+        ("bars", "i8"),  # this field and the next lay out the adaptive method's vector
+        ("fixings", "i8"),
     ]
 )
 
@@ -70,7 +73,8 @@ def figures(
     """Returns VaR, ES, `lipschitz` and `valid_within`. The last three arguments are scratch arrays as long as `pnl`.
 
     If no scenario moves by more than b ≤ `valid_within`, neither figure moves by more than `lipschitz` × b. For an
-    elliptical estimator, b is the change of the mean plus the length of the change of the loadings.
+    elliptical estimator, b is the change of the mean plus the length of the change of the loadings. For the
+    adaptive one, it is the size that its module defines.
     """
     if estimator.kind == ELLIPTICAL:
         var, es = elliptical(estimator, pnl)
@@ -81,6 +85,8 @@ def figures(
     lipschitz, valid_within = 1.0, math.inf
     if estimator.kind == FILTERED:
         var, es, lipschitz, valid_within = filtered(estimator, pnl, index, worst, work)
+    elif estimator.kind == ADAPTIVE:
+        var, es, lipschitz, valid_within = adaptive(estimator, pnl, index, worst, work)
     elif estimator.kind == AGE_WEIGHTED:
         var, es = age_weighted(estimator, pnl, index, worst)
     elif estimator.kind == RANKED:
@@ -89,7 +95,7 @@ def figures(
     else:
         var = es = math.nan
     if estimator.centred:
-        mean = mean_of(pnl)
+        mean = mean_of(pnl[: estimator.bars] if estimator.kind == ADAPTIVE else pnl)
         var, es, lipschitz = var + mean, es + mean, lipschitz + 1
     return var * estimator.scale, es * estimator.scale, lipschitz * estimator.scale, valid_within
 
@@ -128,6 +134,13 @@ def estimate_rows(estimators: RecordArray, pnl: FloatArray) -> FloatArray:
     if size:
         _estimate_rows(estimators, np.ascontiguousarray(pnl), out, np.empty(size, np.int64), *np.empty((2, size)))
     return out
+
+
+def rescaled(estimator: RecordArray, pnl: FloatArray) -> FloatArray:
+    """What a filtered or an adaptive estimator, given as one row, leaves in its `work` array."""
+    work = np.zeros(len(pnl))
+    figures(estimator[0], np.ascontiguousarray(pnl), np.empty(len(pnl), np.int64), np.empty(len(pnl)), work)
+    return work
 
 
 def _var_and_es(pnl: ArrayLike, confidence: float, quantile: Quantile) -> FloatArray:

@@ -5,8 +5,15 @@ import math
 import numpy as np
 
 from streamrisk.model.arrays import FloatArray, RecordArray
-from streamrisk.risk.measures.estimators import AGE_WEIGHTED, CORNISH_FISHER, ELLIPTICAL, FILTERED, RANKED
-from streamrisk.risk.measures.filtered import filtered
+from streamrisk.risk.measures.estimators import (
+    ADAPTIVE,
+    AGE_WEIGHTED,
+    CORNISH_FISHER,
+    ELLIPTICAL,
+    FILTERED,
+    RANKED,
+    rescaled,
+)
 
 _DEVIATIONS_SHOWN = 4.5
 
@@ -16,18 +23,16 @@ def histogram(estimator: RecordArray, pnl: FloatArray, bins: int, freedom: float
 
     `estimator` has one row. `freedom` is the degrees of freedom, which are infinite for the normal distribution.
     """
-    spec, size, weights = estimator[0], len(pnl), None
+    spec, size, weights = estimator[0], int(estimator["bars"][0]), None
     if spec["kind"] == ELLIPTICAL:
         from scipy.special import ndtr, stdtr
 
         steps = np.linspace(-_DEVIATIONS_SHOWN, _DEVIATIONS_SHOWN, bins + 1)
         below = ndtr(steps) if math.isinf(freedom) else stdtr(freedom, steps * np.sqrt(freedom / (freedom - 2)))
         return pnl[0] + np.linalg.norm(pnl[1:]) * steps, np.diff(below)
-    centre = pnl.mean() if spec["centred"] else 0.0
-    if spec["kind"] == FILTERED:
-        rescaled = np.zeros(size)
-        filtered(spec, pnl, np.empty(size, np.int64), np.empty(size), rescaled)
-        pnl = rescaled
+    centre = pnl[:size].mean() if spec["centred"] else 0.0
+    if spec["kind"] in (FILTERED, ADAPTIVE):
+        pnl = rescaled(estimator, pnl)[:size]
     elif spec["kind"] == AGE_WEIGHTED:
         weights = spec["decay"] ** np.arange(size - 1, -1, -1.0)
     elif spec["kind"] not in (RANKED, CORNISH_FISHER):

@@ -9,17 +9,39 @@ from streamrisk.model.records import Contributor
 from streamrisk.model.results import Contribution, Contributors, number_or_none
 from streamrisk.risk.measures.allocation import contributions, slopes
 from streamrisk.risk.measures.estimators import estimate_rows
+from streamrisk.risk.portfolio.book_weights import Amounts
+from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
 
 _TOP = 5
 
 
 def marginal_figures(
-    valuation: Valuation, key: str, confidence_index: int, instruments: IntArray, pnl: FloatArray
+    valuation: Valuation, key: str, node: int, confidence_index: int, instruments: IntArray, pnl: FloatArray
 ) -> FloatArray:
-    """Instruments × (VaR, ES): what one more unit adds to the figures of the book whose P&L is `pnl`."""
+    """Instruments × (VaR, ES): what one more unit adds to the figures of the node, whose P&L is `pnl`."""
     estimator = valuation.risk_model.scenario_sets[key].estimators[confidence_index : confidence_index + 1]
-    return slopes(estimator, pnl, lambda which: valuation.unit_pnl(key, instruments, which))
+    units = Amounts.each(instruments, np.ones(len(instruments)))
+    return slopes(
+        estimator,
+        pnl,
+        lambda which: valuation.directions(key, node, valuation.unit_pnl(key, instruments, which), units),
+    )
+
+
+def sub_books(tree: BookTree, node: int) -> Amounts:
+    """The positions of each of the node's children, and then its own if it has any."""
+    children = np.flatnonzero(tree.parents == node).tolist()
+    parts = Amounts.of(tree, children)
+    if not tree.holds_itself(node):
+        return parts
+    whole = Amounts.of(tree, [node])
+    return Amounts(
+        parts.books + 1,
+        np.append(parts.owners, np.full(len(whole.owners) + len(parts.owners), parts.books)),
+        np.concatenate([parts.instruments, whole.instruments, parts.instruments]),
+        np.concatenate([parts.quantities, whole.quantities, -parts.quantities]),
+    )
 
 
 def largest(valuation: Valuation, instruments: IntArray, parts: FloatArray) -> tuple[Contributor, ...]:
@@ -35,7 +57,7 @@ def top_contributors(valuation: Valuation, method: str, confidences: Sequence[fl
     for node in np.flatnonzero(~np.isnan(valuation.figures(method)[:, confidence_index, 0])).tolist():
         span = tree.span(node)
         per_unit = marginal_figures(
-            valuation, method, confidence_index, tree.instruments[span], valuation.pnl(method)[node]
+            valuation, method, node, confidence_index, tree.instruments[span], valuation.pnl(method)[node]
         )[:, 1]
         top = largest(valuation, tree.instruments[span], per_unit * tree.quantities[span])
         yield Contributors(book=tree.names[node], method=method, confidence=confidences[confidence_index], top=top)
@@ -55,13 +77,17 @@ def allocate(
         names, part_pnl = [tree.names[child] for child in children], valuation.pnl(method)[children]
         if tree.holds_itself(node):
             names, part_pnl = [*names, tree.names[node]], np.vstack([part_pnl, pnl - part_pnl.sum(axis=0)])
-        sizes = np.ones(len(names))
+        sizes, units = np.ones(len(names)), sub_books(tree, node)
     else:
         span = tree.span(node)
         counted = (tree.quantities[span] != 0) & ~valuation.coverage(method).excluded[tree.instruments[span]]
         instruments, sizes = tree.instruments[span][counted], tree.quantities[span][counted]
         names, part_pnl = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
-    without = estimate_rows(scenario_set.estimators, pnl - sizes[:, None] * part_pnl)[:, :, 0]
+        units = Amounts.each(instruments, np.ones(len(instruments)))
+    removals = units._replace(quantities=-units.quantities * sizes[units.owners])
+    rest = valuation.changed(method, node, pnl - sizes[:, None] * part_pnl, removals)
+    without = estimate_rows(scenario_set.estimators, rest)[:, :, 0]
+    part_pnl = valuation.directions(method, node, part_pnl, units)
 
     for confidence_index, confidence in confidences:
         totals = valuation.figures(method)[node, confidence_index, :2]

@@ -12,9 +12,14 @@ from streamrisk.model.times import MIN_TIME
 from streamrisk.risk.instruments.kind import FIRST_REPRICED
 from streamrisk.risk.instruments.tables import EXPOSURE, GAIN, REPRICE, WORTH, WORTH_AT, fill_unit_pnl
 from streamrisk.risk.market.window import Market
-from streamrisk.risk.measures.estimators import estimate_rows
+from streamrisk.risk.measures.adaptive import AT_PRESENT, SUB_BAR_WEIGHT, USUAL
+from streamrisk.risk.measures.estimators import estimate_rows, rescaled
+from streamrisk.risk.portfolio.book_weights import Amounts, BookWeights
+from streamrisk.risk.portfolio.open_bar import OpenBarGains, open_bar_gains
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.scenarios.scenario_set import RiskModel, ScenarioSet
+
+ADAPTIVE_KEY = "adaptive"
 
 _OUT_OF_DOMAIN = Unavailable(
     "out-of-domain", "The P&L's skewness and kurtosis are outside the domain of Cornish–Fisher. Use another method."
@@ -124,15 +129,58 @@ class Valuation:
     def unit_pnl(self, key: str, instruments: IntArray, which: IntArray | None = None) -> FloatArray:
         """The P&L of one unit as instruments × scenarios, optionally only in `which`. Excluded instruments get zero."""
         scenario_set = self.risk_model.scenario_sets[key]
+        if not scenario_set.sub_bars:
+            return self._unit_scenarios(key, instruments, which)
+        vectors = self._unit_scenarios(key, instruments, width=scenario_set.width)
+        vectors[:, scenario_set.scenarios : SUB_BAR_WEIGHT] = self.open_bar.gains[instruments]
+        return vectors if which is None or len(which) == scenario_set.width else vectors[:, which]
+
+    def _unit_scenarios(
+        self, key: str, instruments: IntArray, which: IntArray | None = None, *, width: int = 0
+    ) -> FloatArray:
+        scenario_set = self.risk_model.scenario_sets[key]
         which = np.arange(scenario_set.scenarios) if which is None else which
-        out = np.zeros((len(instruments), len(which)))
+        out = np.zeros((len(instruments), max(width, len(which))))
         pricing = self.pricing._replace(scratch=np.empty_like(self.pricing.scratch))
         fill_unit_pnl(pricing, instruments, scenario_set.use, scenario_set.matrix, which, out)
         out[self.coverage(key).excluded[instruments]] = 0
         return out
 
+    @cached_property
+    def open_bar(self) -> OpenBarGains:
+        """This and the next need the adaptive method."""
+        sub_bars = self.risk_model.scenario_sets[ADAPTIVE_KEY].sub_bars
+        assert sub_bars is not None
+        return open_bar_gains(self.layout, self.market, sub_bars.fixings, self.coverage(ADAPTIVE_KEY).excluded)
+
+    @cached_property
+    def book_weights(self) -> BookWeights:
+        return BookWeights(self.risk_model, ADAPTIVE_KEY, self.market, self.coverage(ADAPTIVE_KEY).excluded)
+
+    def changed(self, key: str, node: int, pnl: FloatArray, changes: Amounts) -> FloatArray:
+        """Completes the node's P&L vectors after each of these changes, in place. A book's weights do not add up."""
+        if key == ADAPTIVE_KEY:
+            pnl[:, SUB_BAR_WEIGHT:] = self.book_weights.after(Amounts.of(self.tree, [node]), changes)
+        return pnl
+
+    def directions(self, key: str, node: int, pnl: FloatArray, parts: Amounts) -> FloatArray:
+        """Turns the P&L vectors of these parts into the derivatives of the node's vector along them, in place."""
+        if key == ADAPTIVE_KEY:
+            pnl[:, SUB_BAR_WEIGHT:] = self.book_weights.slopes(Amounts.of(self.tree, [node]), parts)
+        return pnl
+
+    @cached_property
+    def volatilities(self) -> FloatArray:
+        """Nodes × (now, usual), of one bar's P&L by the adaptive method. NaN where that has no figure."""
+        found = np.full((len(self.tree), 2), np.nan)
+        if scenario_set := self.risk_model.scenario_sets.get(ADAPTIVE_KEY):
+            places = scenario_set.observations + np.array([AT_PRESENT, USUAL])
+            for node in np.flatnonzero(~np.isnan(self.figures(ADAPTIVE_KEY)[:, 0, 0])).tolist():
+                found[node] = rescaled(scenario_set.estimators, self.pnl(ADAPTIVE_KEY)[node])[places]
+        return found
+
     def pnl(self, key: str) -> FloatArray:
-        """The scenario P&L, as nodes × scenarios."""
+        """The scenario P&L, as nodes × the scenario set's `width`."""
         if key not in self._pnl:
             self._pnl[key] = self._all_pnl(key)
         return self._pnl[key]
@@ -153,7 +201,10 @@ class Valuation:
             held = np.isin(tree.instruments, nonlinear)
             quantities = np.zeros((len(tree), len(nonlinear)))
             quantities[tree.nodes[held], np.searchsorted(nonlinear, tree.instruments[held])] = tree.quantities[held]
-            pnl += quantities @ self.unit_pnl(key, nonlinear)
+            pnl += quantities @ self._unit_scenarios(key, nonlinear)
+        if scenario_set.sub_bars:
+            books = Amounts.of(tree, range(len(tree)))
+            pnl = np.hstack([pnl, books.totals(self.open_bar.gains), self.book_weights.of(books)])
         return pnl
 
     def figures(self, key: str) -> FloatArray:

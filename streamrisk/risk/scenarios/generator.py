@@ -12,6 +12,7 @@ from streamrisk.model.results import Unavailable
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.tables import BY_DELTA
 from streamrisk.risk.market.history import FullHistory
+from streamrisk.risk.market.window import Market
 from streamrisk.risk.scenarios.covariance import Correlation
 from streamrisk.risk.scenarios.methods import METHODS, estimators_of
 from streamrisk.risk.scenarios.request import ScenarioMatrix, ScenarioRequest
@@ -30,14 +31,14 @@ class ScenarioGenerator:
         self._simulators: dict[Method, Simulator] = defaultdict(partial(Simulator, risk, calendar))
 
     def scenario_set(
-        self, method: Method, layout: InstrumentLayout, window_shocks: FactorShocks, close: int
+        self, method: Method, layout: InstrumentLayout, window_shocks: FactorShocks, market: Market
     ) -> ScenarioSet:
         request = ScenarioRequest(
             self._risk,
             self._calendar,
             layout,
             window_shocks,
-            close,
+            market,
             self._history,
             self._correlation,
             self._simulators[method],
@@ -45,9 +46,17 @@ class ScenarioGenerator:
         made = METHODS[method].scenarios(request)
         if layout.ageing_row >= 0 and made.use != BY_DELTA:
             made.matrix[layout.ageing_row] = 1 if METHODS[method].spans_horizon else 1 / math.sqrt(self._risk.horizon)
+            if made.sub_bars:
+                made.matrix[layout.ageing_row, len(made.source) :] *= made.sub_bars.elapsed
         unavailable = tuple(self._too_few_bars(method, confidence, made) for confidence in self._risk.confidence)
-        estimators, source = self._estimators(method, made.matrix.shape[1]), made.source
-        return ScenarioSet(made.matrix, made.use, estimators, unavailable, made.gaps, source.proxied, len(source))
+        source, sub_bars = made.source, made.sub_bars
+        estimators = self._estimators(method, len(source) if sub_bars else made.matrix.shape[1])
+        if sub_bars:
+            estimators = estimators.copy()
+            estimators["fixings"] = sub_bars.fixings
+        return ScenarioSet(
+            made.matrix, made.use, estimators, unavailable, made.gaps, source.proxied, len(source), sub_bars
+        )
 
     def _too_few_bars(self, method: Method, confidence: float, made: ScenarioMatrix) -> Unavailable | None:
         spec = METHODS[method]

@@ -18,7 +18,7 @@ def stress_window_scenarios(request: ScenarioRequest) -> ScenarioMatrix:
     assert request.risk.stress_window is not None
     first, last = request.risk.stress_window
     history, calendar = request.history(), request.calendar
-    start, end = calendar.close_on(first - first.resolution), min(request.close, calendar.close_on(last))
+    start, end = calendar.close_on(first - first.resolution), min(request.market.close, calendar.close_on(last))
     inside = (start < history.window.closes) & (history.window.closes <= end)
     source = factor_shocks(history.window[inside], history.columns, request.layout, "the stress window")
     return _of(request, source, source.shocks)

@@ -9,6 +9,7 @@ import numpy as np
 from streamrisk.model.arrays import RecordArray
 from streamrisk.model.methods import Method, RiskSettings
 from streamrisk.risk.measures.estimators import (
+    ADAPTIVE,
     AGE_WEIGHTED,
     CORNISH_FISHER,
     ELLIPTICAL,
@@ -18,6 +19,7 @@ from streamrisk.risk.measures.estimators import (
     ranking,
 )
 from streamrisk.risk.measures.moments import unit_figures
+from streamrisk.risk.scenarios.adaptive import adaptive_scenarios
 from streamrisk.risk.scenarios.historical import (
     bootstrap_scenarios,
     overlapping_scenarios,
@@ -79,6 +81,7 @@ class MethodSpec:
 METHODS: Mapping[Method, MethodSpec] = {
     "historical": MethodSpec(window_scenarios, RANKED, _bars_for_tail),
     "filtered": MethodSpec(window_scenarios, FILTERED, _bars_for_tail),
+    "adaptive": MethodSpec(adaptive_scenarios, ADAPTIVE, _bars_for_tail),
     "age-weighted": MethodSpec(window_scenarios, AGE_WEIGHTED, _bars_for_tail),
     "cornish-fisher": MethodSpec(window_scenarios, CORNISH_FISHER, _bars_for_moments),
     "stressed": MethodSpec(stress_window_scenarios, RANKED, _bars_for_tail),
@@ -100,7 +103,7 @@ METHODS: Mapping[Method, MethodSpec] = {
 def estimators_of(method: Method, scenarios: int, risk: RiskSettings) -> RecordArray:
     """The method's estimator for each of the settings' confidence levels."""
     spec, estimators = METHODS[method], ranking(scenarios, risk.confidence, risk.quantile)
-    estimators["kind"] = spec.estimator
+    estimators["kind"], estimators["bars"] = spec.estimator, scenarios
     estimators["decay"] = risk.age_decay if spec.estimator == AGE_WEIGHTED else risk.decay
     if spec.is_simulated:
         estimators["band"] = np.ceil(2 * np.sqrt(estimators["mass"]))

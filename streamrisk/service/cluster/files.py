@@ -26,7 +26,6 @@ from streamrisk.engine.validation import check_start
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import LoadFiles
 from streamrisk.model.file_contents import FileKind, PriceTable, digest_of
-from streamrisk.model.history import History
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import NEVER, iso
@@ -158,7 +157,7 @@ def _unknown_rows(setup: Setup, portfolio: PortfolioState) -> tuple[PriceTable, 
     is_known = np.array(
         [symbol in portfolio.instruments.quoted and symbol in prices.columns for symbol in history.symbols], bool
     )
-    known, new = (tuple(compress(history.symbols, chosen)) for chosen in (is_known, ~is_known))
+    known = tuple(compress(history.symbols, is_known))
     table, given = prices.table, history.prices[:, is_known]
     _, here, there = np.intersect1d(table.closes, history.closes, return_indices=True)
     cells = np.ix_(here, np.array([prices.columns[symbol] for symbol in known], np.int64))
@@ -168,12 +167,13 @@ def _unknown_rows(setup: Setup, portfolio: PortfolioState) -> tuple[PriceTable, 
     )
     is_news = history.closes >= table.closes[:1].min(initial=NEVER) if len(table) else np.ones(len(history), bool)
     is_news[there] = ~agrees.all(axis=1)
+    if history.fixings is not None:
+        has_fixings = ~np.isnan(history.fixings[..., is_known]).all(axis=(1, 2))
+        is_stored = np.isin(history.closes, list(prices.sub_bars.closed))
+        is_news |= has_fixings & ~is_stored & (history.closes >= prices.oldest_with_sub_bars)
     # The row before shows what the first one follows. Missed bars need the window before them, for their forecasts.
     first = int(np.argmax(is_news)) if is_news.any() else len(history)
     is_missed = is_news & (history.closes < prices.close) & ~np.isin(history.closes, table.closes)
     start = max(0, first - (setup.settings.risk.window + 2 if is_missed.any() else 1))
-    tables = [
-        History(history.closes[start:], known, given[start:]),
-        History(history.closes, new, history.prices[:, ~is_known]),
-    ]
+    tables = [history.part(slice(start, None), is_known), history.part(slice(None), ~is_known)]
     return tuple(PriceTable.of(each) for each in tables if each.symbols)

@@ -36,6 +36,9 @@ _BOOK_COLUMNS: Columns[BookRow] = {
     "book_theta": ("The gain if one day passes and no price moves.", lambda row: row.theta),
     "book_beta": ("Of the book's return on the benchmark's.", lambda row: row.beta),
     "book_beta_exposure": ("The holding of the benchmark that moves like the book.", lambda row: row.beta_exposure),
+    "book_volatility": ("Of one bar's P&L now, by the method adaptive.", lambda row: row.volatility),
+    "book_usual_volatility": ("Of one bar's P&L over the whole window.", lambda row: row.usual_volatility),
+    "book_volatility_ratio": ("The volatility now over the usual one.", lambda row: row.volatility_ratio),
     "book_stale": ("1 while the book's figures rest on a stale price.", lambda row: row.stale),
 }
 _LIMIT_COLUMNS: Columns[LimitStatus] = {

@@ -64,10 +64,11 @@ def shown_limit(limit: LimitStatus) -> dict[str, object]:
     return asdict(limit) | {"name": limit_name(limit)}
 
 
-def _shown_book(book: BookSummary) -> dict[str, object]:
+def _shown_book(book: BookSummary, volatility_ratio: float | None) -> dict[str, object]:
     worst = book.limit
     limit = worst and {"name": limit_name(worst)} | {field: getattr(worst, field) for field in _BOOK_LIMIT_FIELDS}
-    return {"book": book.book, "state": book.state, "stale": book.stale, "var": book.var, "limit": limit}
+    shown = {"book": book.book, "state": book.state, "stale": book.stale, "var": book.var, "limit": limit}
+    return shown | {"volatility_ratio": volatility_ratio}
 
 
 def _shown_alert(
@@ -94,6 +95,7 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: Outc
     raised = {limit.alert: limit for limit in limits if limit.state != "ok"}
     method, confidence = headline(snapshots)
     books = standings(snapshots)
+    ratios = {row.book: row.volatility_ratio for snapshot in snapshots for row in snapshot.books}
     worst = min(books, key=BookSummary.urgency, default=None)
     return {
         "currency": slowest.currency,
@@ -115,7 +117,8 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: Outc
         "red": sum(book.zone == "red" for book in books),
         "urgent": [shown_limit(limit) for limit in islice(limits, _URGENT_LIMITS)],
         "worst": worst and worst.book,
-        "books": [_shown_book(book) for book in books],
+        "books": [_shown_book(book, ratios.get(book.book)) for book in books],
+        "has_volatility": any(row.method == "adaptive" for snapshot in snapshots for row in snapshot.risk),
         "alerts": [_shown_alert(alert, raised, (method, confidence), notes) for alert in alerts],
         # A restatement may change no other figure here, and the page fetches its backtest only after a push.
         "restatements": notes.restatements,

@@ -1,7 +1,7 @@
 // The tree of books. Siblings are ordered by the worst state under them, so that rows move only when a state does.
 
 import { byId, h, onAction, show } from "./dom.js";
-import { count, level, money } from "./format.js";
+import { count, level, money, times } from "./format.js";
 import { usedText, utilisationBar } from "./limits.js";
 import { badge, note } from "./marks.js";
 
@@ -82,6 +82,7 @@ function row(node) {
       ),
     ),
     h("span.number", {}, money(node.var)),
+    overview.has_volatility && h("span.number.volatility", {}, times(node.volatility_ratio)),
     h("span.use", { title: limit?.name }, limit && [utilisationBar(limit), usedText(limit)]),
     stateOf(node),
   );
@@ -90,13 +91,16 @@ function row(node) {
 function draw() {
   const text = byId("search").value.trim().toLowerCase();
   const rows = text ? found(text) : [...visible(grow(), 0)];
-  const headings = [h("span", {}, "Book"), h("span.number", {}, "VaR"), h("span", {}, "Worst limit")];
+  const volatility = overview.has_volatility && h("span.number", {}, "Vol.");
+  const headings = [h("span", {}, "Book"), h("span.number", {}, "VaR"), volatility, h("span", {}, "Worst limit")];
+  const about = `VaR: ${overview.method}, ${level(overview.confidence)}, in ${overview.currency}.`;
+  byId("books").classList.toggle("with-volatility", overview.has_volatility);
   show(
     byId("books"),
     h("div.book.headings", {}, headings),
     rows.slice(0, most).map(row),
     rows.length > most && h("button.more", { "data-action": "more-books" }, `Show more (${count(rows.length - most)})`),
-    note(rows.length ? `VaR: ${overview.method}, ${level(overview.confidence)}, in ${overview.currency}.` : "No book matches."),
+    note(rows.length ? about + (volatility ? " Vol.: volatility over its usual level." : "") : "No book matches."),
   );
 }
 

@@ -3,7 +3,7 @@
 import { showBacktest } from "./backtest.js";
 import { showDistribution, showTrail } from "./charts.js";
 import { byId, h, show, table } from "./dom.js";
-import { count, level, money, plural, quantity, share, signed } from "./format.js";
+import { count, level, money, plural, quantity, share, short, signed, times } from "./format.js";
 import { againstLimit, stateBadges, usedText, utilisationBar, whyNoFigure } from "./limits.js";
 import { amountBar, badge, note } from "./marks.js";
 
@@ -31,6 +31,8 @@ function showTiles(detail, currency) {
     byId("tiles"),
     tile(`VaR ${level(chosen.confidence)}${horizon}, ${currency}`, money(chosen.var), ofValue(chosen.var_share)),
     tile("Expected shortfall", money(chosen.es), ofValue(chosen.es_share)),
+    detail.risk.some((row) => row.method === "adaptive") &&
+      tile("Volatility", times(book.volatility_ratio), `the usual ${short(book.usual_volatility)}`),
     tile("P&L since the close", signed(book.loss == null ? null : -book.loss), `value ${money(book.value)}`),
     tile("Gross exposure", money(book.gross), `net ${money(book.net)}`),
     tile(
@@ -77,8 +79,9 @@ function methods(detail) {
 
 /** It names both ends, because it may be older than the figures beside it. */
 function explanation(change) {
+  const volatility = change.method === "adaptive" ? `volatility ${signed(change.volatility)}, ` : "";
   const parts = `prices ${signed(change.prices)}, trades ${signed(change.trades)}, window ${signed(change.roll)}`;
-  return note(`From ${money(change.previous)} before the last close to ${money(change.var)}: ${parts}.`);
+  return note(`From ${money(change.previous)} before the last close to ${money(change.var)}: ${volatility}${parts}.`);
 }
 
 function contributors({ contributors: parts, positions }) {

@@ -16,6 +16,8 @@ export const quantity = formatter({ maximumFractionDigits: 4 });
 export const price = formatter({ maximumSignificantDigits: 10 });
 export const level = formatter({ style: "percent", maximumFractionDigits: 4 });
 export const share = formatter({ style: "percent", maximumFractionDigits: 1 });
+const twoPlaces = formatter({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
+export const times = (ratio) => twoPlaces(ratio) + (ratio == null ? "" : "×");
 export const inUnit = (amount, unit) => (unit === "share" ? share(amount) : money(amount));
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
