@@ -22,7 +22,7 @@ from msgspec import structs
 from streamrisk.analyses import queries
 from streamrisk.analyses.backtests import from_history, intraday_from_history
 from streamrisk.analyses.cashflow import assess_flows
-from streamrisk.analyses.replay import LocalSession, read_instructions, unreadable_instruction
+from streamrisk.analyses.replay import LocalSession, read_events, unreadable_instruction
 from streamrisk.files.config.convert import convert
 from streamrisk.files.config.settings import load_settings
 from streamrisk.files.formats.detect import Tabular
@@ -31,7 +31,6 @@ from streamrisk.model import results as r
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.events import Instruction
-from streamrisk.model.file_options import FileOptions
 from streamrisk.model.flows import FLOW_SETTINGS, CashFlowRisk, FlowOptions
 from streamrisk.model.instruments import Instrument, Position
 from streamrisk.model.methods import RiskSettings
@@ -149,7 +148,7 @@ def replay(
     """Runs `ticks` through the engine from the end of `prices`, with trades and other `events` merged in by time."""
     setup = _setup(prices, positions, **given)
     session = LocalSession(setup, _warn)
-    records = list(chain.from_iterable(session.replay(_tables(ticks), _instructions(events, setup.settings.files))))
+    records = list(chain.from_iterable(session.replay(_tables(ticks), _replayed(events, setup))))
     snapshot = session.sum_up()
     return Replay(_alerts(records), _outcomes(records), frame_of(snapshot.risk, r.RiskRow))
 
@@ -182,7 +181,7 @@ class Monitor:
 
     def send(self, event: Mapping[str, Any]) -> pd.DataFrame:
         """Applies any instruction that the HTTP API takes, such as a split or a new limit. It needs no `id`."""
-        (instruction,) = _instructions([{"id": f"notebook-{next(self._ids)}", **event}], self._options)
+        (instruction,) = _instructions([{"id": f"notebook-{next(self._ids)}", **event}])
         instruction = self._session.localised(instruction)
         if refusal := self._session.engine.refusal(instruction):
             raise refusal
@@ -285,9 +284,11 @@ def _tables(given: Prices) -> "list[Tabular]":
     return [] if given is None else [given] if isinstance(given, str | Path | pd.DataFrame | pd.Series) else [*given]
 
 
-def _instructions(events: Events, options: FileOptions) -> list[Instruction]:
-    if isinstance(events, str | Path):
-        return read_instructions(events, options)
+def _replayed(events: Events, setup: Setup) -> list[Instruction]:
+    return read_events(events, setup, _warn) if isinstance(events, str | Path) else _instructions(events)
+
+
+def _instructions(events: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> list[Instruction]:
     rows = [row.dropna().to_dict() for _, row in events.iterrows()] if isinstance(events, pd.DataFrame) else events
     instructions, faults = decode_instructions(msgspec.json.encode(list(rows), enc_hook=_plain))
     if faults:

@@ -209,7 +209,9 @@ def warnings_of(context: EngineContext, valuation: Valuation, unusable: Mapping[
         if absolute and context.reference.shock(factor) is None:
             yield f'"{factor}" reaches zero or below, so its shocks are absolute. If that price is a fault, remove it.'
     for instrument in np.flatnonzero(valuation.pricing.instruments["pricer"] == EXPIRED):
-        yield f'"{layout.symbols[instrument]}" has expired, and has neither value nor risk.'
+        is_delivered = context.reference[symbol := layout.symbols[instrument]].settlement == "physical"
+        rest = " What it has delivered at the last close is held instead." * is_delivered
+        yield f'"{symbol}" has expired, and has neither value nor risk.{rest}'
     for factor, source in zip(layout.factors, layout.sources, strict=True):
         in_percent = (
             context.reference.role(factor) == "rate" and context.reference.quoted_for(factor).quote == "percent"

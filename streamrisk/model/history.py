@@ -33,6 +33,14 @@ class History:
         count = int(np.searchsorted(self.closes, instant, side="right"))
         return self.part(slice(count))
 
+    def widened(self, closes: IntArray, symbols: tuple[str, ...], prices: FloatArray) -> "History":
+        """A history with more bars or later symbols than this one, which keeps its fixings."""
+        if self.fixings is None:
+            return History(closes, symbols, prices)
+        fixings = np.full((len(closes), self.fixings.shape[1], len(symbols)), np.nan)
+        fixings[closes.searchsorted(self.closes), :, : len(self.symbols)] = self.fixings
+        return History(closes, symbols, prices, fixings)
+
     def part(self, bars: slice, columns: BoolArray | slice = _ALL) -> "History":
         symbols = tuple(np.array(self.symbols, object)[columns].tolist())
         fixings = None if self.fixings is None else self.fixings[bars][..., columns]

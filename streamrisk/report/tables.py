@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from unicodedata import category
 
 import msgspec
 from rich import box
@@ -17,8 +18,8 @@ _WIDE_ENOUGH = 100_000
 
 
 def printable(text: str) -> str:
-    """Replaces control characters, which a terminal would interpret as commands."""
-    return "".join(character if character.isprintable() else "\ufffd" for character in text)
+    """Replaces control characters, which a terminal would interpret as commands. Any kind of space is a space."""
+    return "".join(each if each.isprintable() else " " if category(each) == "Zs" else "\ufffd" for each in text)
 
 
 def number(figure: float | None, digits: int = 6) -> str:

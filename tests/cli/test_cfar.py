@@ -187,3 +187,8 @@ def test_symbol_is_the_same_in_any_letter_case(run):
     write("flows.csv", f"{HEADER}\n1,COPPER,100,1500,0.22\n1,copper,-100,1500,0.22")
     result = run("cfar flows.csv --simulations 2000 --confidence 0.95")
     assert (result.out.split()[-3:], result.err) == (["0.00", "0.00", "0"], "")
+
+
+def test_no_break_space_in_a_label_is_shown_as_a_space(run):
+    write("flows.csv", f"{HEADER},period\n{COPPER},First\u00a0half")
+    assert "First half" in run("cfar flows.csv --simulations 2000").out

@@ -1,6 +1,5 @@
 """Reconciles positions, instruments and prices, whose files may spell the same symbol differently."""
 
-import dataclasses
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -98,9 +97,7 @@ class Reconciler:
             return history
         own = np.full((len(history), len(marked)), np.nan)
         own[-1] = [self._prices[symbol].price for symbol in marked]
-        return dataclasses.replace(
-            history, symbols=(*history.symbols, *marked), prices=np.hstack([history.prices, own])
-        )
+        return history.widened(history.closes, (*history.symbols, *marked), np.hstack([history.prices, own]))
 
     def rate_spellings(self, priced: Collection[str]) -> dict[str, str]:
         """Maps exchange rates that are named like eurusd or EURUSD Curncy to the names by which they are looked up."""

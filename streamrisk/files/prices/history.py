@@ -189,7 +189,8 @@ def _write_prices(
         message = (
             f"{names[table.quotes.codes[row]]} has several prices on {calendar.label(int(table.closes[row]))}, as on "
             "most dates. If the table holds several series, name the column that tells them apart with "
-            "--symbol-column; if it holds times of day, name theirs with --time-column."
+            "--symbol-column; if it holds times of day, name theirs with --time-column. If it has no such column, its "
+            "layout is not supported."
         )
         raise InputError(message, table.reader.grid.place(int(table.quotes.lines[row])))
     across = np.flatnonzero(_differ(earlier, final) & (prices == final))
