@@ -28,6 +28,7 @@ from streamrisk.wire.text import decode_text, encode_text
 # Before a message there may be its time of receipt in seconds and a colon, and then its Kafka key and a tab.
 _LINE = re.compile(r"(?:(\d{9,10}(?:\.\d+)?): )?(?:([^\t{\[]*)\t)?(.*)", re.DOTALL)
 _MESSAGES = re.compile(r"^ *(\d{9,10}(\.\d+)?: )?([^\t\n{\[]*\t)?[{\[]", re.MULTILINE)
+_FIRST_LIKELY_YEAR = 1980
 _NOT_JSON = "It is no JSON object or array."
 
 
@@ -86,11 +87,14 @@ def likelihood(paths: Sequence[str], settings: Settings) -> Literal["no", "maybe
 def inspect_samples(paths: Sequence[str], settings: Settings, reader: SampleReader) -> dict[str, Any]:
     """Has an entry for each message, with its ticks or trades, its dead letters, or why it was passed over."""
     messages = []
+    hints: dict[str, None] = {}
     for source in find_sources(paths, settings.files.max_inflation):
         data = b"".join(source.pieces())
         samples = list(_json_samples(data)) if reader.format == "json" else _binary_samples(data)
         for sample, outcome in zip(samples, _outcomes(reader, samples), strict=True):
             messages.append({"file": source.name, "line": sample.line, **outcome})
+            if isinstance(reader.decoder, MappedTickDecoder) and not outcome["ticks"]:
+                hints |= dict.fromkeys(reader.decoder.hints(sample.value))
     if not messages:
         raise InputError("There are no messages. Put one on each line.", ", ".join(paths))
     what = "trades" if isinstance(reader.decoder, TradeDecoder) else "ticks"
@@ -102,7 +106,19 @@ def inspect_samples(paths: Sequence[str], settings: Settings, reader: SampleRead
         "passed_over": sum(bool(message["passed_over"]) for message in messages),
         "rejected": sum(len(message["rejected"]) for message in messages),
         "messages": messages,
+        "warnings": [*([] if any(each[what] for each in messages) else hints), *_odd_times(messages, what)],
     }
+
+
+def _odd_times(messages: list[dict[str, Any]], what: str) -> Iterator[str]:
+    """A number is a count since 1970, so a date such as 20231114, or a wrong unit, gives a time that is far off."""
+    years = range(_FIRST_LIKELY_YEAR, time.gmtime().tm_year + 2)
+    odd = [(each, row) for each in messages for row in each[what] if int(row["timestamp"][:4]) not in years]
+    for message, row in odd[:1]:
+        yield (
+            f"{message['file']}, line {message['line']}: the time is read as {row['timestamp']}. A number counts from "
+            '1970, in the unit of timestamp_unit. A date must be text, such as "2023-11-14".'
+        )
 
 
 def _outcomes(reader: SampleReader, samples: list[SampleMessage]) -> Iterator[dict[str, Any]]:

@@ -81,7 +81,10 @@ def read_setup(
     history = fetched.history(history) if prices is None else history
     late = [] if as_of is None else _ends_early(history, as_of, options, calendar)
     bars, history = len(history), history if as_of is None else _cut(history, as_of, options, calendar)
-    marked = reconciler.reconcile(history, calendar, is_cut=len(history) < bars, has_cash_ledger=settings.cash_ledger)
+    then = fetched.when_priced(positions, history) if prices is None else None
+    marked = reconciler.reconcile(
+        history, calendar, is_cut=len(history) < bars, has_cash_ledger=settings.cash_ledger, then=then
+    )
     warnings = [
         *folded(reconciler.notes),
         *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),

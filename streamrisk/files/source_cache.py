@@ -121,6 +121,13 @@ class SourceData:
                 if later := {close: price for close, price in each.closes.items() if close > last}:
                     yield symbol, later
 
+    def when_priced(self, positions: object, history: History) -> History:
+        """The history up to the saving of the positions file. A source's moves on, while the file's prices do not."""
+        if not (any(self._caches) and isinstance(positions, str | Path) and Path(positions).is_file()):
+            return history
+        earlier = history.until(max(Path(positions).stat().st_mtime_ns, self._own_close or MIN_TIME))
+        return earlier if len(earlier) else history
+
     def dated(self, setup: Setup) -> Setup:
         """Ties "close" to the user's own history. Else each start would take the same file for a newer one."""
         if self._settings.positions_as_of != "close" or not any(source.history for source in self._sources):

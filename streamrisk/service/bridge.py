@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 
 import numpy as np
@@ -17,7 +17,7 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.sources import SourceSettings
 from streamrisk.service.sources.backlog import source_report
 from streamrisk.service.sources.feeds import run_feeds
-from streamrisk.service.sources.holdings import FeedRecord, HeldSymbols, StoredHoldings
+from streamrisk.service.sources.holdings import FeedRecord, HeldSymbols, StoredHoldings, TickTimes
 from streamrisk.store.client import connect
 from streamrisk.stream.admin import FAILURES, OffsetReader, describe, ensure_topics, is_refusal, open_offset_reader
 from streamrisk.stream.producer import Producer, instruction_parts, open_producer, tick_parts
@@ -46,15 +46,23 @@ class TopicSink:
         self._has_connected = False
 
     async def held(self) -> HeldSymbols:
-        assert self._holdings
+        stored = self._stored()
         try:
-            return await self._holdings.held()
+            return await stored.held()
         except ConnectionError as error:
             self._warn(f"The holdings cannot be read. {error}")
             raise
 
     async def record(self) -> FeedRecord:
-        return await self._holdings.record() if self._holdings else FeedRecord()
+        return await self._stored().record()
+
+    async def keep_times(self, times: Mapping[str, TickTimes]) -> None:
+        await self._stored().keep_times(times)
+
+    def _stored(self) -> StoredHoldings:
+        if not self._holdings:
+            raise ConnectionError("The settings have no [redis] section.")
+        return self._holdings
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
         async with self._in_use:

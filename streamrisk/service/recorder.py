@@ -51,6 +51,9 @@ class Recorder:
     async def record(self) -> FeedRecord:
         return FeedRecord()
 
+    async def keep_times(self, times: object) -> None:
+        """A recording changes no time."""
+
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
         assert self._file
         for letter in letters[: max(0, _LETTERS_SHOWN - self.rejected)]:

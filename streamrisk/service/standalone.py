@@ -68,7 +68,7 @@ class StandaloneBackend(BaseBackend):
         self._waiting_ticks = 0
         self._wakeup = asyncio.Event()
         holdings = StoredHoldings(store_client, 1)
-        self.held, self.record = holdings.held, holdings.record
+        self.held, self.record, self.keep_times = holdings.held, holdings.record, holdings.keep_times
 
     async def submit(self, *events: Event, letters: Sequence[DeadLetter] = ()) -> None:
         """Returns once the events are durable. It waits out an outage of the store, and applies them exactly once."""

@@ -32,6 +32,10 @@ class Keys:
     def cursors(self) -> str:
         return f"{self.prefix}:cursors"
 
+    @property
+    def source_times(self) -> str:
+        return f"{self.prefix}:source-times"
+
     def memo(self, receiver: str) -> str:
         return f"{self.prefix}:memo:{receiver}"
 

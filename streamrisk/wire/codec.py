@@ -10,7 +10,7 @@ from streamrisk.model.events import Ticks
 from streamrisk.model.records import DeadLetter, Rejection
 from streamrisk.model.settings import Settings
 
-_KEPT_OF_PAYLOAD = 500
+KEPT_OF_PAYLOAD = 500
 # Kafka's default limit on a message is twice this.
 MESSAGE_BYTES = 2**19
 
@@ -84,5 +84,5 @@ class TickCodec(NamedTuple):
 
 
 def dead_letter(reason: Rejection, detail: str, payload: bytes) -> DeadLetter:
-    text = payload[:_KEPT_OF_PAYLOAD].decode(errors="replace")
-    return DeadLetter(reason=reason, detail=detail[:_KEPT_OF_PAYLOAD], payload=text)
+    text = payload[:KEPT_OF_PAYLOAD].decode(errors="replace")
+    return DeadLetter(reason=reason, detail=detail[:KEPT_OF_PAYLOAD], payload=text)

@@ -16,7 +16,7 @@ from streamrisk.model.records import DeadLetter
 from streamrisk.model.settings import Settings
 from streamrisk.wire.codec import DecodedTicks, Envelope
 from streamrisk.wire.json_documents import MAX_NESTING, UNDECODABLE, Documents, has_few_brackets
-from streamrisk.wire.tick_checks import checked_ticks, mids, rejection
+from streamrisk.wire.tick_checks import as_sent, checked_ticks, mids, rejection
 from streamrisk.wire.timestamps import NANOS_IN, Stamp, StampReader, message_zone
 
 
@@ -44,7 +44,11 @@ class JsonTickDecoder:
         ticks = Ticks(tuple(names.dictionary.to_pylist()), names.indices.to_numpy().copy(), stamps, _prices(rows))
 
         def reject(at: int) -> DeadLetter:
-            return rejection(self._fields, msgspec.structs.asdict(rows[at]), int(stamps[at]), rows[at].symbol)
+            letter = rejection(self._fields, msgspec.structs.asdict(rows[at]), int(stamps[at]), rows[at].symbol)
+            document = documents[int(origins[at])].strip()
+            # Of a batch of ticks, the letter has only its own.
+            is_alone = document.startswith(b"{") and b"\n" not in document
+            return as_sent(letter, document, is_alone=True) if is_alone else letter
 
         return checked_ticks(DecodedTicks(ticks, origins, letters), reject)
 

@@ -12,7 +12,7 @@ from streamrisk.model.events import Ticks
 from streamrisk.model.mappings import TickFields
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.size_limits import MAX_NAME
-from streamrisk.wire.codec import DecodedTicks, dead_letter
+from streamrisk.wire.codec import KEPT_OF_PAYLOAD, DecodedTicks, dead_letter
 from streamrisk.wire.timestamps import UNREADABLE
 
 NOT_A_TIME = 'is not a time. Write it like "2013-10-07T13:30:00.123Z", between 1900 and 2199.'
@@ -64,6 +64,12 @@ def rejection(fields: TickFields, row: Mapping[str, Any], instant: int, symbol: 
     if price is None and row["bid"] <= 0 <= row["ask"]:
         return dead_letter("non-positive", "The bid is not above zero, so the mid is no price. Send a price.", payload)
     return dead_letter("non-finite", "The price is not a finite number.", payload)
+
+
+def as_sent(letter: DeadLetter, message: bytes, *, is_alone: bool) -> DeadLetter:
+    """Gives the letter the whole message, unless that has other ticks too and would be cut short."""
+    whole = dead_letter(letter.reason, letter.detail, message)
+    return whole if is_alone or len(message) <= KEPT_OF_PAYLOAD else letter
 
 
 def shown(values: Mapping[str, Any]) -> bytes:

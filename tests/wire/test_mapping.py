@@ -221,3 +221,9 @@ def test_dots_in_a_filter_or_an_alias_need_no_quotes(tmp_path):
 def test_a_mistake_in_the_settings_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         settings_of(tmp_path, text)
+
+
+def test_a_dead_letter_holds_the_message_that_was_sent():
+    message = b'{"venue": "X", "d": {"px": "103"}}'
+    ((_, letter),) = MappedTickDecoder(Settings(), TickFields(price="d.px"), {}).decode([message]).letters
+    assert letter.payload == message.decode()

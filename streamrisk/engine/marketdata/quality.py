@@ -1,7 +1,7 @@
 """Tracks each symbol's last tick, and detects price jumps and stale prices."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
@@ -52,6 +52,16 @@ def _distance(a: float, b: float, *others: float) -> float:
 
 def _is_jump(old: float, new: float, limit: float) -> bool:
     return abs(new - old) > limit * abs(old)
+
+
+def stored_tick_times(symbols: Sequence[str], fields: Mapping[bytes, bytes]) -> dict[str, int]:
+    """The time of each symbol's last tick, from a shard's symbols and the fields of its section "prices"."""
+    return {
+        symbol: time
+        for start, value in fields.items()
+        for symbol, time in zip(symbols[int(start) :], np.frombuffer(value, _SAVED)["last_time"].tolist(), strict=False)
+        if time > MIN_TIME
+    }
 
 
 class TickQuality:

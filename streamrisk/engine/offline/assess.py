@@ -21,6 +21,8 @@ def prepare(setup: Setup, *, need_var: bool = True) -> tuple[EngineContext, Mark
     """Checks the set-up, and gives the prices and the quantities at the history's last close."""
     context = EngineContext.of(setup)
     if not len(context.history):
+        if any(source.follows_holdings and source.history for source in setup.settings.sources):
+            raise InputError("The sources' history has not been fetched yet. Start `streamrisk run` once to fetch it.")
         raise InputError("There are no prices at or before that date. Give a price file, or a later date.")
     if not setup.positions:
         raise InputError("There are no positions. Add a row with a symbol and a quantity.", setup.settings.positions)

@@ -53,8 +53,13 @@ class Reconciler:
         names |= {each.underlying for each in self._implied if each.underlying}
         return names | {name for each in self.instruments for name in (each.symbol, *_references(each))}
 
-    def reconcile(self, history: History, calendar: Calendar, *, is_cut: bool, has_cash_ledger: bool) -> History:
-        """Returns the history, with the prices that only the positions file has. `is_cut`: it was cut at a date."""
+    def reconcile(
+        self, history: History, calendar: Calendar, *, is_cut: bool, has_cash_ledger: bool, then: History | None = None
+    ) -> History:
+        """Returns the history, with the prices that only the positions file has. `is_cut`: it was cut at a date.
+
+        `then` is the history as it was when the positions file was saved.
+        """
         known = set(history.symbols)
         spellings = self._holdings.capitals(known) if self._holdings else {}
         self._respell(spellings | {name: name.upper() for name in self.wanted() - known if name.upper() in known})
@@ -76,7 +81,7 @@ class Reconciler:
                 )
         self._warn_of_shares(listed, known)
         self.notes += compare_prices(self._prices, listed, history, self._currency, is_cut=is_cut)
-        self.notes += imply_volatilities(listed, self._prices, history, calendar) if len(history) else ()
+        self.notes += imply_volatilities(listed, self._prices, then or history, calendar) if len(history) else ()
         described = {
             each.symbol: listed[each.symbol] for each in self._implied if each.underlying and each.symbol in listed
         }

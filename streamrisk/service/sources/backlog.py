@@ -3,7 +3,7 @@
 import asyncio
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from itertools import groupby
 from typing import Any
 
@@ -13,7 +13,6 @@ from streamrisk.model.events import Event, Instruction, SourceReport, Ticks
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.size_limits import MAX_COMMENT, MAX_SYMBOLS
 from streamrisk.model.times import iso, to_datetime
-from streamrisk.service.sources.source import TickSink
 
 MOST_TICKS = 2_000_000  # 40 MB
 _MOST_LETTERS = 1_000
@@ -95,14 +94,14 @@ class Backlog:
         self._clear()
         return events, letters
 
-    async def drain_into(self, sink: TickSink) -> None:
+    async def drain_into(self, submit: Callable[..., Awaitable[None]]) -> None:
         """Runs until cancelled. All that arrives during one submission shares the next."""
         while True:
             await self._changed.wait()
             self._changed.clear()
             events, letters = self.take()
             if events or letters:
-                await sink.submit(*events, letters=letters)
+                await submit(*events, letters=letters)
 
     def _join_recent(self) -> None:
         if self._recent:

@@ -10,6 +10,7 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.events import Ticks
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.settings import Settings
+from streamrisk.model.size_limits import MAX_SYMBOLS
 from streamrisk.model.sources import SourceSettings
 from streamrisk.model.times import SECOND, duration
 from streamrisk.service.sources.backlog import Backlog
@@ -37,6 +38,8 @@ class Link:
         self._opened_at: float | None = None
         self._has_heard = self._has_ticked = False
         self.is_wanted = True  # false while nothing is subscribed to, so that nothing is expected
+        self.received: set[str] = set()  # the symbols that have had a tick
+        self._unserved: dict[str, str] = {}
 
     def opened(self) -> None:
         """The connection is made, and the subscription is sent."""
@@ -50,6 +53,8 @@ class Link:
     def deliver(self, ticks: Ticks, letters: Sequence[DeadLetter] = ()) -> None:
         if len(ticks):
             self._has_ticked = True
+            if len(self.received) < MAX_SYMBOLS:
+                self.received.update(ticks.symbols)
             self.heard()
             self._set_up()
         if self._filter and len(ticks):
@@ -62,6 +67,12 @@ class Link:
         if message:
             logger.warning("%s", message)
         self._backlog.report(problem, message)
+
+    def unserved(self, cause: str, message: str = "") -> None:
+        """A source has one such alert, which lasts while any cause has a message."""
+        if message != self._unserved.get(cause):
+            self._unserved[cause] = message
+            self.report("unserved", " ".join(filter(None, self._unserved.values())))
 
     def is_trading(self) -> bool:
         now = time.time_ns()

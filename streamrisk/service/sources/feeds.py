@@ -11,10 +11,11 @@ from streamrisk.files.source_cache import read_cache
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.settings import Settings
 from streamrisk.model.sources import SourceSettings
+from streamrisk.service.sources.aliases import watch_aliases
 from streamrisk.service.sources.backlog import Backlog, source_report
 from streamrisk.service.sources.connection import Link
 from streamrisk.service.sources.holdings import FeedRecord, HeldSymbols, held_in_files
-from streamrisk.service.sources.opening import FeedProgress
+from streamrisk.service.sources.memory import FeedMemory
 from streamrisk.service.sources.source import TickSink
 from streamrisk.service.sources.vendors.catalogue import Catalogue
 from streamrisk.service.sources.vendors.follower import HoldingsFollower
@@ -24,7 +25,6 @@ from streamrisk.service.sources.websocket import WebsocketFeed
 MessageTap = Callable[[float, str], None]
 
 _FLUSH_WITHIN = 2.0
-_RECORD_WITHIN = 3.0
 
 
 def chosen_sources(settings: Settings, names: Sequence[str]) -> list[SourceSettings]:
@@ -59,26 +59,26 @@ async def run_feeds(
     sink: TickSink, sources: Sequence[SourceSettings], *, as_received: bool = False, tap: MessageTap | None = None
 ) -> None:
     """Runs until cancelled. With `as_received`, it passes on every tick unchanged, and fetches no history."""
-    settings, record = sink.setup.settings, FeedRecord()
-    with suppress(ConnectionError, TimeoutError):
-        async with asyncio.timeout(_RECORD_WITHIN):
-            record = await sink.record()
-    progress = None if as_received else FeedProgress(record.last_close, record.last_tick, record.last_tick)
+    settings, memory = sink.setup.settings, FeedMemory(sink)
+    record = await memory.recall()
     backlogs = [Backlog(source.name) for source in sources]
+    progress = None if as_received else memory.progress
+    links = [Link(settings, source, backlog, progress) for source, backlog in zip(sources, backlogs, strict=True)]
     async with AsyncExitStack() as stack:
         jobs: list[Callable[[], Coroutine[Any, Any, None]]] = [partial(_forget_removed, sink, record)]
-        for source, backlog in zip(sources, backlogs, strict=True):
-            link = Link(settings, source, backlog, progress)
-            jobs.append(partial(backlog.drain_into, sink))
+        jobs += [memory.keep_up] if sources else []
+        for source, backlog, link in zip(sources, backlogs, links, strict=True):
+            jobs.append(partial(backlog.drain_into, memory.submit))
             if not source.follows_holdings:
                 jobs.append(partial(link.keep_up, WebsocketFeed(settings, source, tap).stream))
+                jobs += [] if as_received else [partial(watch_aliases, sink, source, link, links)]
                 continue
             vendor = open_vendor(settings, source)
             stack.push_async_callback(vendor.close)
             follower = HoldingsFollower(sink.setup, source, vendor)
             jobs.append(partial(follower.run, sink, link, with_history=not as_received))
             jobs.append(partial(link.keep_up, partial(vendor.stream, subscription=follower.subscription)))
-        stack.push_async_callback(_flush, sink, backlogs)
+        stack.push_async_callback(_flush, memory, backlogs)
         async with asyncio.TaskGroup() as group:
             for job in jobs:
                 group.create_task(job())
@@ -89,9 +89,9 @@ async def _forget_removed(sink: TickSink, record: FeedRecord) -> None:
         await sink.submit(*(source_report(name, problem, is_removed=True) for problem in ("disconnected", "unserved")))
 
 
-async def _flush(sink: TickSink, backlogs: Sequence[Backlog]) -> None:
+async def _flush(memory: FeedMemory, backlogs: Sequence[Backlog]) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(_FLUSH_WITHIN):
             for events, letters in (backlog.take() for backlog in backlogs):
                 if events or letters:
-                    await sink.submit(*events, letters=letters)
+                    await memory.submit(*events, letters=letters)

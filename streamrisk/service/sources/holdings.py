@@ -1,9 +1,11 @@
 """What the firm holds, as a source needs to know it. It is read from the store, so a bridge needs no engine."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from msgspec import json
 
+from streamrisk.engine.marketdata.quality import stored_tick_times
 from streamrisk.engine.marketdata.sequencer_state import SequencerState
 from streamrisk.engine.portfolio.positions import Positions
 from streamrisk.files.holdings.instruments import read_instruments
@@ -16,6 +18,9 @@ from streamrisk.model.instruments import Instrument
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import MIN_TIME
 from streamrisk.store.client import StoreClient
+
+# The time that a tick was given, and the time that its venue gave it.
+TickTimes = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,8 @@ class FeedRecord:
     last_tick: int = MIN_TIME
     last_close: int = MIN_TIME
     sources: tuple[str, ...] = ()
+    lasts: Mapping[str, int] = field(default_factory=dict)  # the time of each symbol's last tick
+    sent: Mapping[str, TickTimes] = field(default_factory=dict)  # what the sources have saved with `keep_times`
 
 
 def held_in_files(settings: Settings) -> HeldSymbols:
@@ -51,7 +58,7 @@ def held_in_files(settings: Settings) -> HeldSymbols:
 
 
 class StoredHoldings:
-    """Both methods raise `ConnectionError` while the store is unreachable."""
+    """Its methods raise `ConnectionError` while the store is unreachable."""
 
     def __init__(self, client: StoreClient, shards: int) -> None:
         self._client, self._shards = client, shards
@@ -84,7 +91,29 @@ class StoredHoldings:
         return self._read[1]
 
     async def record(self) -> FeedRecord:
-        saved = await self._client.call("HGET", self._client.keys.section(0, "feed"), "state")
-        state = json.decode(saved or b"{}", type=SequencerState)
-        clock = state.clock
-        return FeedRecord(clock.get("previous", MIN_TIME), clock.get("closed", MIN_TIME), tuple(state.suspects.sources))
+        keys = self._client.keys
+        requests = [
+            request
+            for shard in range(self._shards)
+            for request in (
+                ("HGET", keys.section(shard, "feed"), "state"),
+                ("HGET", keys.section(shard, "market"), "symbols"),
+                ("HGETALL", keys.section(shard, "prices")),
+            )
+        ]
+        sent, *replies = await self._client.together([("HGETALL", keys.source_times), *requests])
+        states = [json.decode(saved or b"{}", type=SequencerState) for saved in replies[0::3]]
+        times = [(tick.symbol, tick.time) for each in states for tick in (*each.parked, *each.suspects.jumps.values())]
+        for symbols, fields in zip(replies[1::3], replies[2::3], strict=True):
+            times += stored_tick_times(json.decode(symbols or b"[]"), fields).items()
+        return FeedRecord(
+            states[0].clock.get("previous", MIN_TIME),
+            states[0].clock.get("closed", MIN_TIME),
+            tuple(states[0].suspects.sources),
+            dict(sorted(times)),
+            {symbol.decode(): json.decode(value, type=TickTimes) for symbol, value in sent.items()},
+        )
+
+    async def keep_times(self, times: Mapping[str, TickTimes]) -> None:
+        pairs = (part for symbol, each in times.items() for part in (symbol, json.encode(each)))
+        await self._client.call("HSET", self._client.keys.source_times, *pairs)

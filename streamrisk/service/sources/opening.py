@@ -7,6 +7,7 @@ import numpy as np
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.events import Ticks
 from streamrisk.model.times import MIN_TIME, MINUTE, SECOND
+from streamrisk.service.sources.holdings import FeedRecord, TickTimes
 
 TickRow = tuple[int, str, float]
 
@@ -23,11 +24,29 @@ class FeedProgress:
     """What the monitor has had from all the sources together."""
 
     last_close: int = MIN_TIME
-    before_start: int = MIN_TIME  # the time of the last tick before this process began
     front: int = MIN_TIME  # the time that the latest tick was given
     moved_at: int = MIN_TIME  # the wall time of that tick
     lasts: dict[str, int] = field(default_factory=dict)  # each symbol's latest time, as the venue gave it
     floors: dict[str, int] = field(default_factory=dict)  # the later time that a symbol's snapshot was given
+    # While the store has not been read, no time is changed. The monitor can then tell an old trade itself.
+    is_blind: bool = False
+    saves_all: bool = False  # whether `unsaved` also takes the ticks that keep their own time
+    unsaved: dict[str, TickTimes] = field(default_factory=dict)
+
+    def resume(self, record: FeedRecord, now: int) -> None:
+        """Takes in what the monitor had before this process began."""
+        self.is_blind, self.last_close = False, record.last_close
+        self.front = max(self.front, record.last_tick)
+        for symbol in record.lasts.keys() | record.sent.keys():
+            given = own = stored = record.lasts.get(symbol, MIN_TIME)
+            if symbol in record.sent and record.sent[symbol][0] >= stored:
+                given, own = record.sent[symbol]
+            if given > now + _OLD:
+                continue
+            if given > max(own, self.lasts.get(symbol, MIN_TIME)):
+                self.floors[symbol] = given
+            # A tick that has not reached the store may have been lost, so a snapshot may bring it again.
+            self.lasts[symbol] = max(own - (given > stored), self.lasts.get(symbol, MIN_TIME))
 
 
 class OpeningFilter:
@@ -76,7 +95,8 @@ class OpeningFilter:
             if is_snapshot and time < progress.front:
                 if not self._is_same_bar(time, progress.front):
                     continue
-                progress.floors[symbol] = progress.front
+                if not progress.is_blind:
+                    progress.floors[symbol] = max(progress.front, progress.floors.get(symbol, MIN_TIME))
             given = max(time, progress.floors.get(symbol, time)) if time >= self._last_of(symbol) else time
             kept.append((given, symbol, price))
             self._note(symbol, time, now)
@@ -97,13 +117,15 @@ class OpeningFilter:
     def _note(self, symbol: str, time: int, now: int) -> None:
         progress = self._progress
         # A time that is far ahead is a mistake, which the monitor rejects.
-        if time <= now + _OLD:
-            progress.lasts[symbol] = max(time, progress.lasts.get(symbol, time))
+        if self._last_of(symbol) <= time <= now + _OLD:
+            progress.lasts[symbol] = time
+            if progress.saves_all or symbol in progress.floors:
+                progress.unsaved[symbol] = (max(time, progress.floors.get(symbol, time)), time)
             if progress.floors.get(symbol, time + 1) <= time:
                 del progress.floors[symbol]
 
     def _last_of(self, symbol: str) -> int:
-        return self._progress.lasts.get(symbol, self._progress.before_start - _OLD)
+        return self._progress.lasts.get(symbol, MIN_TIME)
 
     def _is_same_bar(self, one: int, other: int) -> bool:
         return self._calendar.close_of(one) == self._calendar.close_of(other)

@@ -17,7 +17,8 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.sources import VARIABLE, SourceSettings, has_scheme
 from streamrisk.model.times import SECOND, duration
 from streamrisk.service.sources.connection import Link
-from streamrisk.wire.codec import Arrival
+from streamrisk.service.sources.tickless import TicklessMessages
+from streamrisk.wire.codec import Arrival, DecodedTicks
 from streamrisk.wire.credentials import secret, tls_context
 from streamrisk.wire.mapping.json_messages import is_json
 from streamrisk.wire.mapping.ticks import MappedTickDecoder
@@ -26,9 +27,10 @@ _CONNECT_WITHIN = 15
 _CLOSE_WITHIN = 1
 _LARGEST_MESSAGE = 2**25
 _DECODED_AT_ONCE = 5_000
+_JUDGED_AT_ONCE = 20
 _NO_TICKS = (
-    'The source "{}" sends messages, but none has given a tick. Save some with `streamrisk record --messages`, and '
-    "see what its mapping makes of them with `streamrisk inspect`."
+    'The source "{}" sends messages, but for {} none has given a tick. One is {}. Save some with `streamrisk record '
+    "--messages`, and see what its mapping makes of them with `streamrisk inspect`."
 )
 
 
@@ -55,8 +57,7 @@ class WebsocketFeed:
         self._tls = tls_context(TlsFiles(ca_file=source.ca_file), "sources")
         self._messages: list[bytes] = []
         self._arrivals: list[Arrival] = []
-        self._first_heard: float | None = None
-        self._gives_ticks: bool | None = None
+        self._tickless = TicklessMessages(duration(source.silent_after) / SECOND, source.aliases)
 
     def _message(self, text: str, key: str) -> str:
         return self._filled(text, key, _as_json if is_json(text.encode()) else str)
@@ -88,6 +89,7 @@ class WebsocketFeed:
                     for text in self._subscribe:
                         await socket.send_str(text)
                     link.opened()
+                    self._tickless.reopen()
                     await self._receive(socket, link)
                 finally:
                     self._decode(link)
@@ -118,7 +120,7 @@ class WebsocketFeed:
             # `receive` does not yield while messages wait, so a burst is decoded together.
             if not self._messages:
                 loop.call_soon(self._decode, link)
-            self._messages.append(data if is_json(data) else b"")
+            self._messages.append(data)
             self._arrivals.append(Arrival(None, received * 1000))
             if len(self._messages) >= _DECODED_AT_ONCE:
                 await asyncio.sleep(0)
@@ -131,7 +133,7 @@ class WebsocketFeed:
         messages, arrivals, self._messages, self._arrivals = self._messages, self._arrivals, [], []
         if not messages:
             return
-        decoded = self._decoder.decode(messages, arrivals)
+        decoded = self._decoder.decode([each if is_json(each) else b"" for each in messages], arrivals)
         letters = [letter for _, letter in decoded.letters]
         if self._secrets:
             # A dead letter's copy of a message is cut short, perhaps within a secret.
@@ -141,18 +143,21 @@ class WebsocketFeed:
             ]
         # Some venues list a message's trades newest first.
         link.deliver(decoded.ticks[np.lexsort((decoded.ticks.timestamps, decoded.origins))], letters)
-        self._check_mapping(link, bool(len(decoded.ticks)))
+        self._check_mapping(link, messages, decoded)
 
-    def _check_mapping(self, link: Link, has_ticks: bool) -> None:
+    def _check_mapping(self, link: Link, messages: list[bytes], decoded: DecodedTicks) -> None:
         """A wrong mapping passes everything over. That must not look like a quiet market."""
-        if has_ticks and not self._gives_ticks:
-            self._gives_ticks = True
-            link.report("unserved")
-        elif self._gives_ticks is None:
-            self._first_heard = self._first_heard if self._first_heard and link.is_trading() else time.monotonic()
-            if 0 < duration(self._source.silent_after) / SECOND < time.monotonic() - self._first_heard:
-                self._gives_ticks = False
-                link.report("unserved", _NO_TICKS.format(self._source.name))
+        tickless, after = self._tickless, int(decoded.origins.max(initial=-1)) + 1
+        if len(decoded.ticks):
+            tickless.ticked(decoded.ticks)
+            link.unserved("mapping")
+        if rest := range(after, len(messages))[-_JUDGED_AT_ONCE:]:
+            rejected, was_known = {at for at, _ in decoded.letters}, tickless.culprit is not None
+            judged = [(messages[at], at in rejected) for at in rest]
+            tickless.heard(judged, time.monotonic(), is_trading=link.is_trading())
+            if tickless.culprit is not None and not was_known:
+                sample = " ".join(self._scrubbed(tickless.culprit.decode(errors="replace")).split())[:200]
+                link.unserved("mapping", _NO_TICKS.format(self._source.name, self._source.silent_after, ascii(sample)))
 
     async def _keep_pinging(self, socket: aiohttp.ClientWebSocketResponse) -> None:
         with suppress(aiohttp.ClientError, OSError):  # the reader notices too

@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from streamrisk.wire.json_documents import UNDECODABLE, too_deep, with_quoted_non_finite
-from streamrisk.wire.mapping.selection import UnreadableError
+from streamrisk.wire.mapping.selection import MessageFormat, UnreadableError
 
 # Far below Python's limit on recursion, so that what is readable does not depend on who calls.
 DEEPEST = 256
@@ -31,3 +31,14 @@ class JsonFormat:
             return _decode_lines(with_quoted_non_finite(document.removeprefix(BOM_UTF8)))
         except UNDECODABLE as error:
             raise UnreadableError(str(error)) from None
+
+
+def as_json(encoding: MessageFormat, document: bytes) -> bytes:
+    """A readable message, for a dead letter. One of Avro or Protobuf is decoded."""
+    if isinstance(encoding, JsonFormat):
+        return document
+    values = encoding.read(document)
+    try:
+        return b"\n".join(msgspec.json.encode(value, enc_hook=str) for value in values)
+    except (TypeError, ValueError, OverflowError, RecursionError):  # such as a map whose keys are not text
+        return ascii(values).encode()

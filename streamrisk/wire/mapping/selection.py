@@ -1,5 +1,6 @@
 """Picks the fields of a mapping out of decoded messages, as columns."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -100,6 +101,26 @@ class FieldSelector:
                 read = _key if path == KEY else _received
                 columns.values[key] = [read(envelopes[at]) if envelopes else None for at in columns.origins.tolist()]
 
+    def hints(self, values: Sequence[Any]) -> Iterator[str]:
+        """For each path that finds nothing in these messages, another spelling that does."""
+        each, messages = self._fields.each, [message for value in values for message in self.messages(value)]
+        pairs = [(m, element) for m in messages for element in (self.each.elements(m) if self.each else [m])]
+
+        def finds(text: str) -> bool:
+            path = FieldPath(text)
+            return any(path.find(message if path.is_rooted else element) is not None for message, element in pairs)
+
+        for key, text in [("each", each), *(("where", path) for path in self._fields.where)]:
+            if text != (plain := _dotted(text)) and any(next(FieldPath(plain).elements(m), 0) for m in messages):
+                yield f'In {key}, write "{plain}" for "{text}".'
+        for key, text in self._fields.paths.items():
+            if key in self.paths and not finds(text):
+                plain = _dotted(text)
+                inner = re.sub(rf"^(\$\.)?{re.escape(each.removeprefix('$.'))}\.(0\.)?", "", plain) if each else plain
+                if better := next(filter(finds, (plain, inner, f"{ROOT}.{plain}")), None):
+                    why = "a path starts at an element of each" if better != plain else "an index follows a dot"
+                    yield f'Write {key} = "{better}", because {why}.'
+
     def why_no_match(self, message: Any) -> str:
         """For a message that `matches` finds nothing in."""
         elements = list(self.each.elements(message)) if self.each else [message]
@@ -110,6 +131,10 @@ class FieldSelector:
                 fault = "is missing" if found is None else f'is "{str(as_text(found) or found)[:60]}"'
                 return f"where: {test.text} {fault}, and must be {wanted}."
         return f"each: {self._fields.each} is missing or empty."
+
+
+def _dotted(path: str) -> str:
+    return re.sub(r"\[\*?\]", "", re.sub(r"\[[\"']?([^\]\"'*]+)[\"']?\]", r".\1", path)).lstrip(".")
 
 
 def _key(envelope: Envelope) -> str | None:

@@ -15,12 +15,12 @@ from streamrisk.model.records import DeadLetter
 from streamrisk.model.settings import Settings
 from streamrisk.wire.codec import DecodedTicks, Envelope
 from streamrisk.wire.json_ticks import JsonTickDecoder
-from streamrisk.wire.mapping.json_messages import JsonFormat
+from streamrisk.wire.mapping.json_messages import JsonFormat, as_json
 from streamrisk.wire.mapping.paths import as_text
 from streamrisk.wire.mapping.projection import JsonProjection
-from streamrisk.wire.mapping.selection import FieldColumns, FieldSelector, MessageFormat
+from streamrisk.wire.mapping.selection import FieldColumns, FieldSelector, MessageFormat, UnreadableError
 from streamrisk.wire.mapping.values import SymbolNames, as_floats, as_number
-from streamrisk.wire.tick_checks import checked_ticks, mids, rejection
+from streamrisk.wire.tick_checks import as_sent, checked_ticks, mids, rejection
 from streamrisk.wire.timestamps import StampReader, message_zone
 
 # On a JSON topic of another shape, our own ticks travel as {"streamrisk":[...]}, and the mapping does not apply.
@@ -51,7 +51,7 @@ class MappedTickDecoder:
         if fast:
             columns = fast.merged(columns) if rest else fast
         self._selector.add_envelopes(columns, envelopes)
-        decoded = self._ticks(columns)
+        decoded = self._ticks(columns, documents)
         if not own:
             return decoded
         bodies = [document[len(OWN_PREFIX) : -1] if at in own else b"" for at, document in enumerate(documents)]
@@ -67,7 +67,14 @@ class MappedTickDecoder:
             return self._selector.why_no_match(messages[0])
         return f"It has no {' or '.join(path for key, path in self._fields.paths.items() if key in _FIGURES)}."
 
-    def _ticks(self, columns: FieldColumns) -> DecodedTicks:
+    def hints(self, document: bytes) -> list[str]:
+        """How to mend the paths that find nothing in this document."""
+        try:
+            return list(self._selector.hints(self._encoding.read(document) if document else []))
+        except UnreadableError:
+            return []
+
+    def _ticks(self, columns: FieldColumns, documents: Sequence[bytes]) -> DecodedTicks:
         prices = self._prices(columns)
         if unpriced := {at for at in np.flatnonzero(np.isnan(prices)).tolist() if self._is_no_tick(columns.row(at))}:
             kept = [at for at in range(len(prices)) if at not in unpriced]
@@ -77,7 +84,11 @@ class MappedTickDecoder:
 
         def reject(at: int) -> DeadLetter:
             row = {key: as_number(value) if key in _FIGURES else value for key, value in columns.row(at).items()}
-            return rejection(self._fields, row, int(stamps[at]), symbols[codes[at]])
+            letter, origin = rejection(self._fields, row, int(stamps[at]), symbols[codes[at]]), int(columns.origins[at])
+            is_alone = np.count_nonzero(columns.origins[max(at - 1, 0) : at + 2] == origin) == 1
+            if not (is_alone or isinstance(self._encoding, JsonFormat)):
+                return letter
+            return as_sent(letter, as_json(self._encoding, documents[origin]), is_alone=bool(is_alone))
 
         ticks = Ticks(symbols, codes, stamps, prices)
         return checked_ticks(DecodedTicks(ticks, columns.origins, columns.letters), reject)

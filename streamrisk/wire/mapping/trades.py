@@ -17,7 +17,7 @@ from streamrisk.model.records import DeadLetter
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import to_datetime
 from streamrisk.wire.codec import Envelope, dead_letter
-from streamrisk.wire.mapping.json_messages import JsonFormat
+from streamrisk.wire.mapping.json_messages import JsonFormat, as_json
 from streamrisk.wire.mapping.paths import ValueTest, as_text
 from streamrisk.wire.mapping.selection import FieldColumns, FieldSelector, MessageFormat, UnreadableError
 from streamrisk.wire.mapping.values import SymbolNames, as_number
@@ -62,7 +62,8 @@ class TradeDecoder:
             try:
                 instructions.append(self._cancel(row) if is_cancel else self._trade(row))
             except InputError as error:
-                payload = shown({path: row[key] for key, path in self._fields.paths.items()})
+                own = shown({path: row[key] for key, path in self._fields.paths.items()})
+                payload = as_json(self._encoding, document) if len(found) == 1 else own
                 letters.append(dead_letter("malformed", error.message, payload))
         return instructions, letters
 

@@ -172,13 +172,13 @@ def test_the_bridge_feeds_a_cluster_and_follows_its_positions(kafka, redis_serve
     bridge.spawn([*STREAMRISK, "bridge", "-c", worker.config])
     try:
         bridge.wait_until(lambda: yahoo.subscribed() == {"IBM"}, "the subscription")
-        yahoo.send([yahoo.quote("IBM", 181, time.time())])
+        yahoo.send([yahoo.quote("IBM", 181, late := time.time())])
         bridge.wait_until(lambda: values() == {"equities": 18_100, "rates": 181}, "the tick")
         venue.send(['{"symbol": "IBM", "price": 182}'], venue.connection(1))
         bridge.wait_until(lambda: values()["rates"] == 182, "the other source's tick")
         assert worker.post("trades", {"id": "1", "book": "rates", "symbol": "VOD.L", "quantity": 1000})[0] == 200
         bridge.wait_until(lambda: yahoo.subscribed() == {"IBM", "VOD.L", "GBPUSD=X"}, "the new position is followed")
-        yahoo.send([yahoo.quote("VOD.L", 70, time.time()), yahoo.quote("GBPUSD=X", 1.25, time.time())])
+        yahoo.send([yahoo.quote("VOD.L", 70, late), yahoo.quote("GBPUSD=X", 1.25, time.time())])
         bridge.wait_until(lambda: values()["rates"] == pytest.approx(182 + 700 * 1.25), "it is valued in pence")
         assert all(row["var"] > 0 for row in worker.get("risk"))
         venue.cut()
@@ -189,5 +189,10 @@ def test_the_bridge_feeds_a_cluster_and_follows_its_positions(kafka, redis_serve
         # A message that is sent again after an outage is known by its key.
         keys = [json.loads(dict(record.headers)["streamrisk-post"])["key"] for record in kafka.consume(topic)]
         assert len(set(keys)) == len(keys) >= 3
+
+        bridge.spawn([*STREAMRISK, "bridge", "-c", worker.config, "--source", "yahoo"])
+        yahoo.connection(2, messages=1)
+        yahoo.send([yahoo.quote("IBM", 170, late - 10), yahoo.quote("VOD.L", 72, late + 0.001)])
+        bridge.wait_until(lambda: values()["rates"] == pytest.approx(182 + 720 * 1.25), "only the late feed counts")
     finally:
         bridge.kill()

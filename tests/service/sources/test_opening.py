@@ -9,6 +9,7 @@ from streamrisk.model.clock import ClockSettings
 from streamrisk.model.events import Ticks
 from streamrisk.model.times import DAY, HOUR, MINUTE, SECOND
 from streamrisk.service.sources.backlog import Backlog
+from streamrisk.service.sources.holdings import FeedRecord
 from streamrisk.service.sources.opening import FeedProgress, OpeningFilter
 
 NOW = pd.Timestamp("2024-06-13T12:00Z").value
@@ -17,6 +18,12 @@ CALENDAR = Calendar(ClockSettings(calendar="24/7", close="24:00", timezone="UTC"
 
 def opening(**progress):
     return OpeningFilter(CALENDAR, FeedProgress(**{"last_close": NOW - 12 * HOUR} | progress))
+
+
+def resumed(**record):
+    progress = FeedProgress()
+    progress.resume(FeedRecord(NOW, NOW - 12 * HOUR, **record), NOW)
+    return OpeningFilter(CALENDAR, progress)
 
 
 def admitted(gate, rows, now=NOW):
@@ -49,8 +56,30 @@ def test_after_a_reconnect_or_a_restart_what_was_seen_is_not_taken_for_news():
     gate.reopen()
     again = [(NOW - SECOND, "A", 1.0), (NOW, "B", 50.0), (later - 5 * SECOND, "A", 101.0)]
     assert (admitted(gate, again, later), released(gate)) == (again[2:], [])
-    restarted = opening(before_start=NOW, front=NOW)
+    restarted = resumed(lasts={"A": NOW})
     assert (admitted(restarted, [(NOW - HOUR, "A", 1.0)]), released(restarted)) == ([], [])
+
+
+def test_after_a_restart_each_symbol_is_judged_by_its_own_last_trade():
+    late, sent = NOW - 15 * MINUTE, NOW - SECOND
+    stored = {"live": NOW - 5 * SECOND, "late": sent, "quiet": NOW - 2 * HOUR, "queued": NOW - HOUR}
+    gate = resumed(lasts=stored, sent={"late": (sent, late), "queued": (sent, sent), "live": (late, late - HOUR)})
+    old = [(NOW - 30 * SECOND, "live", 1.0), (NOW - 30 * SECOND, "queued", 1.0), (late - SECOND, "late", 1.0)]
+    assert admitted(gate, [*old, (NOW - HOUR, "quiet", 2.0)]) + released(gate) == [(NOW, "quiet", 2.0)]
+    assert admitted(gate, [(late + SECOND, "late", 3.0)], NOW + 5 * SECOND) == [(sent, "late", 3.0)]
+
+
+def test_no_time_is_changed_while_the_store_has_not_been_read():
+    rows = [(NOW, "A", 100.0), (NOW - 30 * SECOND, "B", 1.0)]
+    assert admitted(opening(is_blind=True), rows) == rows
+
+
+def test_a_reconnect_does_not_make_a_late_feed_later_than_the_monitor_has_it():
+    gate = opening()
+    admitted(gate, [(NOW, "A", 1.0), (NOW - 50 * SECOND, "B", 1.0)])
+    admitted(gate, [(NOW - 20 * SECOND, "A", 1.0)], NOW + 2 * SECOND)
+    gate.reopen()
+    assert admitted(gate, [(NOW - 40 * SECOND, "B", 2.0)], NOW + 3 * SECOND) == [(NOW, "B", 2.0)]
 
 
 def test_a_recording_loses_no_tick():

@@ -1,7 +1,9 @@
 """The real ccxt and yfinance clients, against stand-ins."""
 
 import asyncio
+import gc
 import json
+import os
 import sys
 import time
 import tomllib
@@ -16,7 +18,8 @@ from msgspec.structs import replace
 from streamrisk.analyses.starter import STARTER_METHOD
 from streamrisk.engine.engine import Engine
 from streamrisk.files.config.settings import load_settings
-from streamrisk.files.setup import load_setup
+from streamrisk.files.setup import load_setup, read_setup
+from streamrisk.files.source_cache import Listing
 from streamrisk.model.clock import ClockSettings
 from streamrisk.model.events import FeedIdled, OfficialCloses, Ticks
 from streamrisk.model.instruments import Instrument, Position
@@ -24,11 +27,13 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.settings import BacktestSettings, Settings
 from streamrisk.model.setup import Setup
 from streamrisk.model.sources import SourceSettings
-from streamrisk.model.times import SECOND
+from streamrisk.model.times import SECOND, iso
+from streamrisk.service.sources.backlog import Backlog
+from streamrisk.service.sources.connection import Link
 from streamrisk.service.sources.holdings import HeldSymbols
 from streamrisk.service.sources.vendors.catalogue import Catalogue
 from streamrisk.service.sources.vendors.follower import HoldingsFollower
-from streamrisk.service.sources.vendors.vendor import open_vendor
+from streamrisk.service.sources.vendors.vendor import Subscription, open_vendor
 from tests.cli.terminal import write
 from tests.servers.processes import wait_for
 from tests.servers.vendors import DAY, Venue, Yahoo, wait_out_any_close
@@ -67,6 +72,77 @@ def historical_var(values):
 
 def value_of(worker):
     return worker.get("books")[0]["value"]
+
+
+def streamed(settings, theirs, script):
+    """Runs `script` in a thread while the vendor streams, and gives it lists of all that has come."""
+
+    async def stream():
+        vendor, backlog, subscription = open_vendor(settings, settings.sources[0]), Backlog("v"), Subscription()
+        subscription.follow({name: Listing(theirs=name) for name in theirs})
+        came = {"prices": [], "reports": [], "letters": []}
+
+        async def submit(*events, letters):
+            came["prices"] += [price for each in events if isinstance(each, Ticks) for price in each.prices]
+            came["reports"] += [each.message for each in events if getattr(each, "problem", "") == "unserved"]
+            came["letters"] += letters
+
+        link = Link(settings, settings.sources[0], backlog, None)
+        tasks = [asyncio.create_task(job) for job in (vendor.stream(link, subscription), backlog.drain_into(submit))]
+        try:
+            await asyncio.to_thread(script, came)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+            await vendor.close()
+
+    asyncio.run(stream())
+
+
+def okx_trade(market, price):
+    trade = {"instId": market, "tradeId": str(price), "px": str(price), "sz": "1", "ts": "1700000000000"}
+    return json.dumps({"arg": {"channel": "trades", "instId": market}, "data": [trade]})
+
+
+@pytest.mark.parametrize("vendor", ["ccxt", "yahoo"])
+def test_a_vendor_reads_on_through_many_small_messages_and_a_damaged_one(vendor, feeds, serve, tmp_path):
+    is_ccxt = vendor == "ccxt"
+    prices = list(range(1, 20_001 if is_ccxt else 10_001))
+    server = serve(Venue(feeds) if is_ccxt else Yahoo())
+    settings = settings_for(server, tmp_path, UTC_DAYS, **{"venue": "okx"} if is_ccxt else {})
+    frames = [okx_trade("BTC-USDT", each) if is_ccxt else server.quote("IBM", each, 1.7e9) for each in prices]
+
+    def script(came):
+        server.connection(1, messages=1)
+        server.send([*frames[:-1], '{"cut short', frames[-1]])
+        wait_for(lambda: len(came["prices"]) == len(prices), "every trade")
+        assert (came["prices"] == prices, len(came["letters"])) == (True, 1)
+
+    streamed(settings, ["BTC/USDT" if is_ccxt else "IBM"], script)
+
+
+def test_an_error_from_a_venue_is_an_alert_until_each_symbol_has_traded(feeds, serve, tmp_path, caplog):
+    server = serve(Venue(feeds))
+
+    def script(came):
+        server.connection(1, messages=1)
+        error = json.dumps({"event": "error", "code": "60018", "msg": "ETH-USDT does not exist"})
+        server.send([okx_trade("BTC-USDT", 1), error, okx_trade("BTC-USDT", 2)])
+        wait_for(lambda: came["reports"] and came["prices"] == [1, 2], "the alert")
+        assert "ETH-USDT does not exist" in came["reports"][-1]
+        server.send([okx_trade("ETH-USDT", 3)])
+        wait_for(lambda: came["reports"][-1] == "", "its end")
+
+    streamed(settings_for(server, tmp_path, UTC_DAYS, venue="okx"), ["BTC/USDT", "ETH/USDT"], script)
+    gc.collect()
+    assert "never retrieved" not in caplog.text
+
+
+def test_var_says_how_to_get_a_history_that_was_never_fetched(run):
+    write("holdings.csv", "symbol,quantity\nBTC,1")
+    write("streamrisk.toml", 'positions = "holdings.csv"\n[[sources]]\nname = "v"\ntype = "ccxt"\nvenue = "okx"')
+    assert "`streamrisk run` once" in run("var").refusal
 
 
 def test_ccxt_supplies_the_terms_of_contracts_and_the_rates_of_their_coins(feeds, serve, tmp_path):
@@ -256,3 +332,27 @@ def test_a_missing_extra_names_the_install_command(source, library, module, run,
     nowhere = "--url ws://127.0.0.1:1 --rest-url http://127.0.0.1:1"
     refusal = run(f"init --source {source} --positions p.csv {nowhere}").refusal
     assert f'pip install ".[{source.partition(":")[0]}]"' in refusal
+
+
+def test_an_outage_of_yahoo_is_told_by_its_status_and_does_not_outlast_itself(serve, tmp_path):
+    server = serve(Yahoo())
+    server.refusal = 503
+    settings = settings_for(server, tmp_path, ClockSettings())
+    assert "status 503" in updated(settings, ["AIG"]).problems["AIG"]
+    server.refusal = None
+    assert updated(settings, ["AIG"]).problems == {}
+
+
+def test_an_export_needs_only_init_and_its_option_keeps_the_volatility_of_its_day(serve, run):
+    server, expiry = serve(Yahoo()), f"{date.today().year + 2}"
+    rows = f"IBM,100,180,18000\nBRKB 06/18/{expiry} 400.00 C,2,60,12000\nCash & Cash Investments,--,--,5000"
+    write("export.csv", f"Symbol,Quantity,Price,Market Value\n{rows}")
+    saved = time.time_ns() - 10 * DAY * SECOND
+    os.utime("export.csv", ns=(saved, saved))
+    result = run(f"init --source yahoo --positions export.csv --url {server.url} --rest-url {server.rest_url}")
+    assert result.code == 0, result.err
+    settings, places = load_settings(Path("streamrisk.toml"), {})
+    today, then = read_setup(settings, places), read_setup(settings, places, as_of=iso(saved))
+    assert (set(today.history.symbols), len(today.positions)) == ({"IBM", "BRKB"}, 3)
+    volatilities = [row.volatility for setup in (today, then) for row in setup.instruments if row.type == "option"]
+    assert volatilities[0] == volatilities[1] > 0

@@ -102,6 +102,30 @@ def test_a_monitor_loses_no_tick_and_reports_each_outage(tmp_path, redis_server,
     worker.start().wait_until(lambda: story(worker)[7:] == [("disconnected", "resolved")], "the source is forgotten")
 
 
+def test_a_killed_monitor_tells_old_trades_from_a_late_feed_and_reports_a_missing_alias(
+    tmp_path, redis_server, workers, serve
+):
+    venue, now = serve(StandIn()), time.time()
+    settings = firm(tmp_path, redis_server, source(venue, 'silent_after = "1s"'))
+    worker = workers(settings, environment={"KEY": "k"}).start()
+
+    def sends_until(frames, value):
+        worker.wait_until(lambda: venue.send(frames) or worker.get("books")[0]["value"] == value, "the prices")
+
+    def unserved():
+        return [alert for alert in worker.get("alerts") if alert.get("problem") == "unserved"]
+
+    venue.connection(1)
+    worker.wait_until(lambda: venue.send([trade("A", 100, now), trade("B-USD", 9, now)]) or unserved(), "the alert")
+    assert 'No price of B has arrived, while the source "venue" sends B-USD' in unserved()[0]["message"]
+    sends_until([trade("A", 100, now), trade("B", 49, now - 900)], 14_900)
+    worker.wait_until(lambda: venue.send(["pong"]) or unserved()[-1]["state"] == "resolved", "its end")
+    worker.kill()
+    worker.start()
+    sends_until([trade("A", 85, now - 30), trade("B", 45, now - 930), trade("B", 48, now - 890)], 14_800)
+    assert "limit" not in dict(story(worker))
+
+
 def test_a_silent_connection_is_given_up_and_a_wrong_mapping_is_reported(serve, run, monkeypatch, caplog):
     authority, tls = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     authority.issue_cert("127.0.0.1").configure_cert(tls)

@@ -5,9 +5,10 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
 from functools import partial
-from itertools import groupby, takewhile
+from itertools import count, groupby, takewhile
 from typing import Any, TypeVar
 
+import aiohttp
 import ccxt.pro
 import numpy as np
 
@@ -33,6 +34,9 @@ _SYMBOLS_A_SUBSCRIPTION = 10
 _RELOAD_AFTER = 300.0
 _CHECK_EVERY = 0.1
 _CLOSE_WITHIN = 2
+_READ_AT_ONCE = 500  # messages
+_SUBSCRIBE_AGAIN_AFTER = 300.0
+_ENDS = (aiohttp.WSMsgType.CLOSE, aiohttp.WSMsgType.CLOSING, aiohttp.WSMsgType.CLOSED, aiohttp.WSMsgType.ERROR)
 
 
 class CcxtVenue:
@@ -48,6 +52,7 @@ class CcxtVenue:
         self._markets: VenueMarkets | None = None
         self._loaded_at = 0.0
         self._loading = asyncio.Lock()
+        self._in_doubt: set[str] = set()  # the symbols that have had no trade since the venue last sent an error
 
     def _exchange(self) -> Any:
         """ccxt spaces its requests by the venue's rate limit."""
@@ -134,17 +139,32 @@ class CcxtVenue:
                     watches += [asyncio.create_task(watch) for watch in _watches(exchange, new)]
                 await asyncio.sleep(_CHECK_EVERY)
                 reader.collect()
+                self._judge_refusal(reader, link, subscription)
                 for watch in [watch for watch in watches if watch.done()]:
                     watches.remove(watch)
-                    if not watch.cancelled() and (error := watch.exception()):
+                    if not watch.cancelled() and (error := watch.exception()) and not reader.refused_at:
                         reader.failure = reader.failure or _described(error)
             raise ConnectionError(reader.failure)
         finally:
             reader.deliver()
-            for watch in watches:
-                watch.cancel()
-            await asyncio.gather(*watches, return_exceptions=True)
+            for task in (tasks := [*watches, *reader.tasks]):
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
             await _close(exchange)
+
+    def _judge_refusal(self, reader: "_TradeReader", link: Link, subscription: Subscription) -> None:
+        """An error does not say whose subscription it ends. The connection stays, for the sake of the others."""
+        if reader.refusal:
+            self._in_doubt = set(subscription.symbols)
+            message = f'The venue of the source "{self._source.name}" has sent an error ({reader.refusal}).'
+            link.unserved("refusal", f"{message} A symbol may get no prices.")
+        was_in_doubt = bool(self._in_doubt or reader.refusal)
+        self._in_doubt = (self._in_doubt & subscription.symbols.keys()) - reader.traded
+        reader.refusal, reader.traded = "", set()
+        if was_in_doubt and not self._in_doubt:
+            link.unserved("refusal")
+        elif self._in_doubt and reader.refused_at and time.monotonic() - reader.refused_at > _SUBSCRIBE_AGAIN_AFTER:
+            reader.fail("it subscribes again after the venue's error")
 
     async def close(self) -> None:
         await _close(self._rest)
@@ -158,14 +178,69 @@ class _TradeReader:
         self._last: dict[str, Any] = {}
         self._rows: list[tuple[int, str, float]] = []
         self._letters: list[DeadLetter] = []
-        self.failure = ""
+        self.failure = self.refusal = ""
+        self.refused_at = 0.0
+        self.traded: set[str] = set()  # the symbols with a trade since `refusal`
+        self.tasks: list[asyncio.Task[None]] = []
+        self._is_handling = False
+        self._clients: set[Any] = set()
+        self._client, exchange.client = exchange.client, self._own_client
         self._handle, exchange.handle_message = exchange.handle_message, self._on_message
         self._connected, exchange.on_connected = exchange.on_connected, self._on_connected
-        exchange.on_error = lambda client, error: self._fail(_described(error))
-        exchange.on_close = lambda client, code: self._fail(f"it closed the connection ({code})")
+        exchange.on_error = lambda client, error: self.fail(_described(error))
+        exchange.on_close = lambda client, code: self.fail(f"it closed the connection ({code})")
 
-    def _fail(self, why: str) -> None:
+    def fail(self, why: str) -> None:
         self.failure = self.failure or why
+
+    def _own_client(self, url: str) -> Any:
+        """Reads in the client's place, and sees the errors that it would only hand to whoever waits."""
+        if (client := self._client(url)) in self._clients:
+            return client
+        self._clients.add(client)
+        make_future, reject = client.future, client.reject
+
+        def future(name: str) -> Any:
+            # Else asyncio logs each error that nobody has waited for.
+            (made := make_future(name)).add_done_callback(lambda done: done.cancelled() or done.exception())
+            return made
+
+        def rejected(error: Any, name: str | None = None) -> Any:
+            if self._is_handling:
+                self._refuse(error)
+            return reject(error, name)
+
+        client.future, client.reject = future, rejected
+        client.receive_loop = lambda: self.tasks.append(asyncio.create_task(self._read(client)))
+        return client
+
+    async def _read(self, client: Any) -> None:
+        """ccxt's own loop takes messages behind the back of aiohttp's flow control, which then pauses for good.
+
+        It also stops without a word at a message that it cannot decode.
+        """
+        try:
+            for number in count(1):
+                message = await client.receive()
+                try:
+                    client.handle_message(message)
+                except Exception as error:
+                    self._set_aside(error, message.data)
+                if message.type in _ENDS:
+                    break
+                if number % _READ_AT_ONCE == 0:
+                    await asyncio.sleep(0)
+        except Exception as error:
+            self.fail(_described(error))
+        self.fail("its connection broke")
+
+    def _refuse(self, error: BaseException) -> None:
+        self.refusal, self.refused_at, self.traded = _described(error), self.refused_at or time.monotonic(), set()
+
+    def _set_aside(self, error: Exception, message: object) -> None:
+        if not self._rows and not self._letters:
+            asyncio.get_running_loop().call_soon(self.deliver)
+        self._letters.append(dead_letter("malformed", _described(error), str(message).encode()))
 
     def _on_connected(self, client: Any, message: Any = None) -> None:
         self._link.opened()
@@ -173,12 +248,14 @@ class _TradeReader:
 
     def _on_message(self, client: Any, message: Any) -> None:
         self._link.heard()
+        self._is_handling = True
         try:
             self._handle(client, message)
-        except Exception as error:  # ccxt would stop reading, and leave the connection open
-            if not self._rows and not self._letters:
-                asyncio.get_running_loop().call_soon(self.deliver)
-            self._letters.append(dead_letter("malformed", _described(error), str(message).encode()))
+        except ccxt.ExchangeError as error:
+            self._refuse(error)
+        except Exception as error:
+            self._set_aside(error, message)
+        self._is_handling = False
         self.collect()
 
     def collect(self) -> None:
@@ -188,6 +265,7 @@ class _TradeReader:
                     asyncio.get_running_loop().call_soon(self.deliver)
                 new = list(takewhile(lambda trade: trade is not last, reversed(cache)))[::-1]
                 self._last[symbol] = cache[-1]
+                self.traded.add(symbol)
                 # Some venues report what is no trade, such as a liquidation's leg, at a price of zero.
                 rows = [(_time_of(trade), symbol, float(trade["price"])) for trade in new if trade["price"]]
                 self._rows += sorted(rows, key=lambda row: row[0])

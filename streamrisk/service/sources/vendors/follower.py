@@ -37,7 +37,6 @@ class HoldingsFollower:
             if entry.closes and symbol in setup.history.symbols
         }
         self._defined: set[str] = set()
-        self._reported: str | None = None
         self._retry = _FIRST_RETRY
 
     async def run(self, sink: TickSink, link: Link, *, with_history: bool) -> None:
@@ -52,9 +51,8 @@ class HoldingsFollower:
                         problem, due = update.summary(self._source.name), self.next_update(update, now)
                     except InputError as error:
                         problem, due = f'The source "{self._source.name}" cannot follow the book. {error}', now + MINUTE
-                    if problem != self._reported:
-                        link.report("unserved", problem)
-                    known, self._reported = holdings, problem
+                    link.unserved("listings", problem)
+                    known = holdings
             await asyncio.sleep(_POLL_EVERY)
 
     async def _update(self, sink: TickSink, holdings: HeldSymbols, now: int, with_history: bool) -> CatalogueUpdate:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import yfinance
 from curl_cffi.requests import Session
+from yfinance.data import YfData
 from yfinance.exceptions import YFRateLimitError, YFTickerMissingError
 
 from streamrisk.files.source_cache import Listing, cache_folder
@@ -34,28 +35,35 @@ _CLOSE_WITHIN = 1
 _INTERVALS = {15: 59 * DAY, 5: 59 * DAY, 1: 7 * DAY}
 # In a list of holdings these are cash, though a fund may have the same ticker.
 _CASH = ("USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "NZD", "HKD")
+# The underlyings of listed options, as an export names them.
+_UNDERLYINGS = {"BRKB": "BRK-B", "BFB": "BF-B"} | {name: f"^{name}" for name in ("SPX", "NDX", "RUT", "OEX", "VIX")}
 _SHARES = ("EQUITY", "ETF", "MUTUALFUND", "MONEYMARKET", "INDEX", "CRYPTOCURRENCY")
 
 
-class _RedirectedSession(Session[Any]):
-    """Sends every request to one server, including those for the cookie and the crumb."""
+class _WatchedSession(Session[Any]):
+    """Keeps the last answer's status, which yfinance does not look at. With a `server`, every request goes there."""
 
     def __init__(self, server: str) -> None:
         super().__init__(impersonate="chrome")
         self._server = server
+        self.last_status = 0
 
     def request(self, method: Any, url: str, *arguments: Any, **options: Any) -> Any:
-        return super().request(method, redirected(url, self._server), *arguments, **options)
+        self.last_status = 0
+        response = super().request(method, redirected(url, self._server), *arguments, **options)
+        self.last_status = response.status_code
+        return response
 
 
 class YahooVendor:
     def __init__(self, settings: Settings, source: SourceSettings) -> None:
         self._source, self._calendar = source, Calendar(settings.clock)
         self.settle = _DELAY if self._calendar.daily else 5 * SECOND
-        self._session = _RedirectedSession(source.rest_url) if source.rest_url else None
+        self._session = _WatchedSession(source.rest_url)
         # Otherwise a failure would be logged, and look like a symbol without prices.
         yfinance.config.debug.hide_exceptions = False
         logging.getLogger("yfinance").setLevel(logging.CRITICAL + 1)
+        logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # it remarks on an empty page of consent
         yfinance.set_tz_cache_location(str(cache_folder(settings).resolve() / "yfinance"))
 
     async def _chart(self, theirs: str, **span: Any) -> tuple[Any, Any]:
@@ -72,6 +80,9 @@ class YahooVendor:
             return await within_rate_limit(request, lambda error: isinstance(error, YFRateLimitError))
         except Exception as error:  # an answer that yfinance does not expect can raise anything
             status = getattr(getattr(error, "response", None), "status_code", None)
+            YfData.cache_get.cache_clear()  # or it would give the failed answer again for as long as the process runs
+            if (last := self._session.last_status) > 400 and last not in (404, 422):
+                raise ConnectionError(f"Yahoo answered with status {last}") from None
             if isinstance(error, YFTickerMissingError) or status == 404:
                 cure = 'Spell it as Yahoo does, such as "BRK-B" or "VOD.L", or give it an alias.'
                 raise UnservedError(f'Yahoo has no prices of "{theirs}". {cure}') from None
@@ -86,6 +97,7 @@ class YahooVendor:
             theirs = f"{pair[1]}-{pair[2]}" if is_coin else f"{pair[1]}{pair[2]}=X"
         # Brokers write a class of shares as BRK.B, BRK/B or BRK B.
         theirs = re.sub(r"^([A-Z]+)[./ ]([ABC])$", r"\1-\2", theirs)
+        theirs = _UNDERLYINGS.get(theirs, theirs)
         _, about = await self._chart(theirs, period="1mo")
         kind, currency, zone = (about.get(key) or "" for key in ("instrumentType", "currency", "exchangeTimezoneName"))
         if is_rate:
@@ -152,8 +164,7 @@ class YahooVendor:
                     await client.close()
 
     async def close(self) -> None:
-        if self._session:
-            self._session.close()
+        self._session.close()
 
 
 async def _follow(client: Any, link: Link, subscription: Subscription, subscribed: set[str]) -> None:
