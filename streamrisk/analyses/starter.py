@@ -29,7 +29,7 @@ from streamrisk.service.sources.vendors.catalogue import Catalogue
 from streamrisk.service.sources.vendors.vendor import open_vendor
 
 # The method of the starter limits.
-STARTER_METHOD: Method = "historical"
+STARTER_METHOD: Method = "adaptive"
 CONFIDENCE = 0.99
 # Each limit is this multiple of today's VaR, rounded up.
 _VAR_ROOM, _LOSS_ROOM = 1.5, 1.0
@@ -70,6 +70,7 @@ measure = "var"
 method = "{method}"
 confidence = {confidence}
 amount = {var_limit}
+clear = 0.9  # this figure follows the market's volatility, so a state gets more room before it clears
 
 [[limits]]
 book = {book}

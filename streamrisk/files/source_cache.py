@@ -111,7 +111,7 @@ class SourceData:
         for column, symbol in enumerate(symbols):
             if each := series.get(symbol):
                 prices[closes.searchsorted(list(each)), column] = list(each.values())
-        return History(closes, symbols, prices)
+        return own.widened(closes, symbols, prices)
 
     def _series(self, own: History) -> Iterator[tuple[str, dict[int, float]]]:
         lasts = dict(zip(own.symbols, (own.closes[~np.isnan(each)][-1:] for each in own.prices.T), strict=True))

@@ -38,7 +38,7 @@ def imply_volatilities(
     ]
     if not options:
         return
-    bar = _bar_of_the_file(prices, history, columns)
+    bar = bar_of_the_file(prices, history)
     close, solved = int(history.closes[bar]), []
     for row in options:
         closes = history.prices[: bar + 1, columns[row.underlying]]
@@ -71,8 +71,9 @@ def imply_volatilities(
         )
 
 
-def _bar_of_the_file(prices: Mapping[str, FilePrice], history: History, columns: Mapping[str, int]) -> int:
+def bar_of_the_file(prices: Mapping[str, FilePrice], history: History) -> int:
     """The last bar, unless the file's prices are exactly the closes of a recent one."""
+    columns = {symbol: column for column, symbol in enumerate(history.symbols)}
     shared = [symbol for symbol in prices if symbol in columns]
     stated = np.array([prices[symbol].price for symbol in shared])
     recent = history.prices[-_RECENT_BARS:, [columns[symbol] for symbol in shared]]

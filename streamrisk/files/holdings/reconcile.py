@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from streamrisk.files.cells.vocabulary import CURRENCY_CODES
 from streamrisk.files.holdings.delivery import strikes_due
-from streamrisk.files.holdings.implied_volatility import imply_volatilities
+from streamrisk.files.holdings.implied_volatility import bar_of_the_file, imply_volatilities
 from streamrisk.files.holdings.positions_file import PositionsFile
 from streamrisk.files.holdings.price_checks import compare_prices
 from streamrisk.files.notes import Note
@@ -101,7 +101,7 @@ class Reconciler:
         if not marked or not len(history) or is_cut:
             return history
         own = np.full((len(history), len(marked)), np.nan)
-        own[-1] = [self._prices[symbol].price for symbol in marked]
+        own[bar_of_the_file(self._prices, then or history)] = [self._prices[symbol].price for symbol in marked]
         return history.widened(history.closes, (*history.symbols, *marked), np.hstack([history.prices, own]))
 
     def rate_spellings(self, priced: Collection[str]) -> dict[str, str]:
