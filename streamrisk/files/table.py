@@ -94,6 +94,7 @@ class Table:
         self.rows: list[TableRow] = []
         self.options = options
         self._dates: dict[str, dict[str, date]] = {}
+        self._undatable: dict[str, InputError] = {}
         for row in grid.rows():
             if row.number > header.number and not _repeats(row, header):
                 self.rows.append(TableRow(self, *row))
@@ -159,13 +160,18 @@ class Table:
         return find_decimal(self.grid, self.options, cells, whole_numbers=True)
 
     def dates(self, key: str) -> dict[str, date]:
+        if key in self._undatable:
+            raise self._undatable[key].with_traceback(None)
         if key not in self._dates:
             rows = [row for row in self.rows if not is_gap(row.text(key))]
             cells = [row.text(key) for row in rows]
             column, lines = from_texts(cells), np.array([row.line for row in rows])
-            times = read_times(
-                column, date_style([(column, lines)], self.options, self.grid.place, _LATEST_YEAR), _LATEST_YEAR
-            )
+            try:
+                style = date_style([(column, lines)], self.options, self.grid.place, _LATEST_YEAR)
+            except InputError as error:
+                self._undatable[key] = error  # a reader that can do without the dates asks again for each row
+                raise
+            times = read_times(column, style, _LATEST_YEAR)
             self._dates[key] = {cells[row]: to_date(times.wall[row]) for row in np.flatnonzero(times.readable)}
         return self._dates[key]
 

@@ -34,7 +34,7 @@ def match_value(holding: FileHolding, base: str) -> str:
     fault = "" if holding.kind == "cash" else _match(holding, base)
     if holding.multiplier is None and holding.option and _is_us_listed(holding):
         holding.multiplier = _LISTED_OPTION
-    elif holding.multiplier is None and holding.kind == "bond" and has_face_quantity(holding):
+    elif holding.multiplier is None and holding.kind == "bond" and _is_held_by_face(holding):
         holding.multiplier = 0.01
     if not holding.kind and (holding.multiplier or 1) > 1 and looks_like_contract(holding.symbol):
         holding.kind = "future" if re.search(r"[FGHJKMNQUVXZ]\d+$|=F$", holding.symbol) else ""
@@ -42,6 +42,9 @@ def match_value(holding: FileHolding, base: str) -> str:
         # A fund that holds futures may be listed under that class.
         holding.kind = "future" if looks_like_contract(holding.symbol) else "share"
     quantity, price, value = holding.quantity, holding.price, holding.value
+    if price is None and quantity and value and holding.kind in ("", "share"):
+        # Without a price of its own, the row is reconciled with the history's.
+        holding.price = abs(value / quantity / (holding.multiplier or 1.0))
     if not (holding.option and quantity and value and holding.multiplier and holding.rate == 1):
         return fault
     # The broker's value stands. An option's last trade is often far from the quote that it was valued at.
@@ -153,6 +156,11 @@ def _multiplier(holding: FileHolding, ratio: float, tolerance: float, base: str)
         return exact if not is_listed or (price >= 1 and exact in (10, 1000)) else None
     is_likely = exact >= _LEAST_UNNAMED_SIZE or not _is_plain(holding)
     return exact if is_likely and not _may_be_converted(holding, base) else None
+
+
+def _is_held_by_face(bond: FileHolding) -> bool:
+    is_near_par = bond.price is None and bool(bond.quantity) and 0.2 < (bond.value or 0.0) / (bond.quantity or 1.0) < 2
+    return has_face_quantity(bond) or is_near_par
 
 
 def _is_plain(holding: FileHolding) -> bool:

@@ -9,6 +9,7 @@ from streamrisk.files.holdings.positions_file import FilePrice
 from streamrisk.files.notes import Note
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Instrument, major_unit
+from streamrisk.risk.instruments.kind import size_of
 from streamrisk.risk.instruments.reference_data import ReferenceData
 
 # The file and the history may be of different days, so only a larger ratio than these is worth a warning.
@@ -39,11 +40,14 @@ def compare_prices(
         close = last.get(symbol, 0.0)
         if close <= 0 or price <= 0 or (symbol in listed and listed[symbol].type == "option"):
             continue
-        # The file's price may be in pence or in pounds, or in the base currency.
-        if any(_apart(close * scale, price) <= _FAR_PRICE for scale in (1, unit, unit * rate)):
+        # The file's price may be in pence or in pounds, in the base currency, or that of a whole contract.
+        size = size_of(listed[symbol]) if symbol in listed else 1.0
+        if any(_apart(close * scale, price) <= _FAR_PRICE for scale in (1, unit, unit * rate, size, size * rate)):
             continue
         both = f"{symbol} is at {price:.10g} in the positions file, but at {close:.10g} in the history."
-        if 50 < close / price < 200 and (currency in _WITH_MINOR_UNITS or currency == base):
+        if 50 < close / price < 200 and not symbol.isalpha() and len(symbol) in (9, 12):
+            yield Note(f"{both} If it is a bond, give it the multiplier 0.01 in the instruments file.", symbol)
+        elif 50 < close / price < 200 and (currency in _WITH_MINOR_UNITS or currency == base):
             yield Note(f"{both} If the history is in pence, give its currency as GBp in the instruments file.", symbol)
         elif not is_cut or _apart(close, price) > 50:
             yield Note(f"{both} Check that they are the same security, in the same unit and of about one date.", symbol)

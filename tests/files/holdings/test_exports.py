@@ -320,3 +320,15 @@ def test_fund_is_a_share_whatever_class_it_is_listed_under(tmp_path):
     setup = read(tmp_path, EXPORT + "\n".join(f"{s},10,{p},{10 * p},{classes[s]}" for s, p in prices.items()), prices)
     (book,) = assess(setup).books()
     assert (book.value, book.gross, setup.warnings) == (pytest.approx(3165), pytest.approx(3165), ())
+
+
+def test_row_without_a_price_is_reconciled_with_the_history(tmp_path):
+    text = "CUSIP,Shares/Par Value,MarketValue,Weight,{}\n912828XX3,100000,98500,100,{}"
+    setup = read(tmp_path, text.format("Coupon Rate,Maturity Date", "4.5,05/15/2030"), {"912828XX3": 98})
+    assert (value_of(setup), setup.warnings) == (pytest.approx(98_000), ())
+    (warning,) = read(tmp_path, text.format("Sector", "x"), {"912828XX3": 98}).warnings
+    assert "If it is a bond, give it the multiplier 0.01" in warning
+    assert (
+        read(tmp_path, text.format("Sector", "x"), {"912828XX3": 98}, "symbol,multiplier\n912828XX3,0.01").warnings
+        == ()
+    )
