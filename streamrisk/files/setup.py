@@ -27,7 +27,7 @@ from streamrisk.model.file_options import FileOptions
 from streamrisk.model.history import History
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
-from streamrisk.model.times import DAY, to_nanos
+from streamrisk.model.times import DAY, MIN_TIME, MINUTE, iso, to_nanos
 
 _MOST_WARNINGS = 40
 _LONGEST_HOLIDAY = 5 * DAY
@@ -85,6 +85,8 @@ def read_setup(
     marked = reconciler.reconcile(
         history, calendar, is_cut=len(history) < bars, has_cash_ledger=settings.cash_ledger, then=then
     )
+    if "adaptive" in settings.reported().methods:
+        late += _ends_within_a_bar(history, found.last_time, calendar)
     warnings = [
         *folded(reconciler.notes),
         *_data_warnings(LoadedPrices(history, found.notes, found.adjusted), reconciler, calendar),
@@ -131,6 +133,19 @@ def _ends_early(history: History, as_of: str | date, options: FileOptions, calen
     if not len(history) or as_of_instant(as_of, calendar, options) - history.closes[-1] <= _LONGEST_HOLIDAY:
         return []
     return [f"--as-of is {as_of}, but the history ends on {calendar.label(int(history.closes[-1]))}."]
+
+
+def _ends_within_a_bar(history: History, last_time: int, calendar: Calendar) -> list[str]:
+    """The adaptive method counts the whole move of an open bar, but only the sub-bars of a closed one."""
+    if not len(history) or last_time == MIN_TIME or calendar.close_of(last_time) != history.closes[-1]:
+        return []
+    if history.closes[-1] - last_time < min(30 * MINUTE, calendar.length / 4):
+        return []
+    return [
+        f"The history ends at {iso(last_time)}, within its last bar. That bar is taken as closed, which can understate "
+        "the adaptive figures, and later ticks of it are not used. End the history at the close before, and give the "
+        "rest to `replay` or to a monitor as ticks."
+    ]
 
 
 def _data_warnings(prices: LoadedPrices, reconciler: Reconciler, calendar: Calendar) -> list[str]:

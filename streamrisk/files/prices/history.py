@@ -35,6 +35,7 @@ class LoadedPrices:
     history: History = field(default_factory=History)
     notes: list[Note] = field(default_factory=list)
     adjusted: frozenset[str] = frozenset()
+    last_time: int = MIN_TIME  # of the latest price. A daily row counts at its close
 
 
 def read_prices(
@@ -52,7 +53,10 @@ def read_prices(
     if notes and not bars:
         raise InputError(notes[0].message)
     merged = merge_bars(bars, calendar, wanted)
-    return LoadedPrices(merged.history, notes + merged.notes, merged.adjusted)
+    last_time = max(
+        (int((each.quotes.instants if each.resampled else each.closes).max()) for each in bars), default=MIN_TIME
+    )
+    return LoadedPrices(merged.history, notes + merged.notes, merged.adjusted, last_time)
 
 
 def readers_of(grids: list[Grid], options: FileOptions, calendar: Calendar, notes: list[Note]) -> list[QuoteReader]:

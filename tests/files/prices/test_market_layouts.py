@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from streamrisk.files.setup import read_setup
 from streamrisk.model.errors import InputError
-from tests.files.reading import closes, inspect, ticks, warnings, write
+from tests.files.reading import closes, inspect, settings_from, ticks, warnings, write
 
 LOBSTER = "34200.007780658,1,101,100,500000,1\n34200.507780658,4,102,50,500100,-1\n34201.9,3,101,100,500000,1"
 BOOK = "ts_event,rtype,publisher_id,action,side,price,size,order_id,{}symbol\n"
@@ -176,3 +177,11 @@ def test_option_of_a_chain_has_its_own_price_and_not_its_underlyings(tmp_path, t
 def test_tape_with_ids_and_sides_is_no_list_of_transactions(tmp_path):
     text = "instrument_name,trade_id,side,price,size,created_time\nBTC-USDT,1,buy,105000,0.1,1749821400000"
     assert list(inspect(write(tmp_path, text))["symbols"]) == ["BTC-USDT"]
+
+
+@pytest.mark.parametrize(("last", "method", "count"), [(14, "adaptive", 1), (16, "adaptive", 0), (14, "filtered", 0)])
+def test_history_that_ends_within_a_bar_is_warned_of_where_that_matters(tmp_path, last, method, count):
+    rows = (f"2025-03-{day}T{hour}:00:00-04:00,{hour + day}" for day in (13, 14) for hour in range(10, last + 1))
+    path = write(tmp_path, "time,ABC\n" + "\n".join(rows))
+    setup = read_setup(settings_from({"risk": {"methods": [method]}}), {}, prices=path, positions={"ABC": 1})
+    assert sum("ends at 2025-03-14T18:00:00" in warning for warning in setup.warnings) == len(setup.warnings) == count
