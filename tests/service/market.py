@@ -94,6 +94,8 @@ class Market:
     def config(self, name="streamrisk.toml", *, extra="", **sections):
         """Writes a settings file. `sections` are such as redis={"url": ...}."""
         text = SETTINGS + LIMITS + extra
+        # Tests run side by side, so none may take the default port.
+        sections = sections if "[server]" in text else {"server": {"port": 0}} | sections
         for section, keys in sections.items():
             text += f"\n[{section}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
         (self.folder / name).write_text(text)
