@@ -6,9 +6,11 @@ other keyword is a key of its `[risk]` section, such as `window=250`, or of its 
 """
 
 import inspect
+import time
 import warnings
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import date, datetime
+from functools import cached_property
 from itertools import chain, count, takewhile
 from pathlib import Path
 from traceback import walk_stack
@@ -34,6 +36,7 @@ from streamrisk.model.events import Instruction
 from streamrisk.model.flows import FLOW_SETTINGS, CashFlowRisk, FlowOptions
 from streamrisk.model.instruments import Instrument, Position
 from streamrisk.model.methods import RiskSettings
+from streamrisk.model.orders import CheckedLimit, CheckRequest, CheckResult, WorkingOrder
 from streamrisk.model.records import Alert, LimitAlert, Outcome
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
@@ -51,6 +54,37 @@ class WhatIf(NamedTuple):
     risk: pd.DataFrame
     limits: pd.DataFrame
     cuts: pd.DataFrame
+
+
+class Check:
+    """The pre-trade check's answer, with the fields that it has in JSON. It is true if the order is allowed."""
+
+    def __init__(self, result: CheckResult) -> None:
+        self._result = result
+        self.allowed, self.reason, self.detail = result.allowed, result.reason, result.detail
+        self.max_quantity, self.max_scale = result.max_quantity, result.max_scale
+        self.id, self.reserved_until = result.id, result.reserved_until
+
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """The limits that deny the order."""
+        return frame_of(self._result.limits, CheckedLimit)
+
+    @cached_property
+    def figures(self) -> pd.DataFrame:
+        """Every limit from the order's book up to the top."""
+        return frame_of(self._result.figures, CheckedLimit)
+
+    def __bool__(self) -> bool:
+        return self.allowed
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in CheckResult.__struct_fields__:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        return f"Check(allowed={self.allowed}, max_scale={self.max_scale}, detail={self.detail!r})"
 
 
 class Backtest(NamedTuple):
@@ -173,11 +207,56 @@ class Monitor:
         return self._keep(chain.from_iterable(self._session.play(_tables(ticks))))
 
     def trade(
-        self, symbol: str, quantity: float, *, book: str = DEFAULT_BOOK, price: float | None = None
+        self,
+        symbol: str,
+        quantity: float,
+        *,
+        book: str = DEFAULT_BOOK,
+        price: float | None = None,
+        order: str | None = None,
     ) -> pd.DataFrame:
-        """A sale has a negative quantity. Without a `price`, the trade is done at the current market price."""
-        book = queries.book_of(Position(book, symbol, quantity), self._session.engine.view().book_names, _warn)
-        return self.send({"type": "trade", "book": book, "symbol": symbol, "quantity": quantity, "price": price})
+        """A sale has a negative quantity. Without a `price` it is done at the market. It may fill a reserved `order`."""
+        fields = {"book": self._book(book), "symbol": symbol, "quantity": quantity, "price": price, "order": order}
+        return self.send({"type": "trade", **fields})
+
+    def check(
+        self,
+        symbol: "str | Mapping[str, float] | Events",
+        quantity: float | None = None,
+        *,
+        book: str = DEFAULT_BOOK,
+        price: float | None = None,
+        reserve: bool | str = False,
+        id: str | None = None,
+    ) -> Check:
+        """Whether every limit would let this order fill. With `reserve`, it then holds its room under its `id`.
+
+        A basket comes in place of `symbol`: quantities by symbol, or rows with the other arguments' names.
+        """
+        if isinstance(symbol, str):
+            rows = [{"symbol": symbol, "quantity": quantity, "price": price}]
+        elif quantity is not None or price is not None or isinstance(symbol, Path):
+            raise InputError("A basket is a mapping or a table, with a quantity and any price in each of its rows.")
+        elif isinstance(symbol, Mapping):
+            rows = [{"symbol": name, "quantity": each} for name, each in symbol.items()]
+        else:
+            rows = [dict(row) for row in _rows(symbol)]
+        orders = [row | {"book": self._book(row.get("book", book))} for row in rows]
+        fields = {"orders": orders, "reserve": reserve, "id": id or (f"order-{next(self._ids)}" if reserve else None)}
+        request = _check_request(fields)
+        result = self._session.engine.check_order(request, time.time_ns())
+        if request.reserve or not result.allowed:
+            self._keep(self._session.apply())
+        return Check(result)
+
+    def orders(self) -> pd.DataFrame:
+        """The reserved orders that are still working."""
+        return frame_of(self._session.engine.view().orders(time.time_ns()), WorkingOrder)
+
+    def _book(self, name: Any) -> str:
+        books = self._session.engine.state.portfolio.tree
+        known = not isinstance(name, str) or name in books.index
+        return name if known else queries.book_of(Position(name, "any", 0.0), books.names, _warn)
 
     def send(self, event: Mapping[str, Any]) -> pd.DataFrame:
         """Applies any instruction that the HTTP API takes, such as a split or a new limit. It needs no `id`."""
@@ -288,9 +367,19 @@ def _replayed(events: Events, setup: Setup) -> list[Instruction]:
     return read_events(events, setup, _warn) if isinstance(events, str | Path) else _instructions(events)
 
 
+def _rows(table: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> Iterable[Any]:
+    return [row.dropna().to_dict() for _, row in table.iterrows()] if isinstance(table, pd.DataFrame) else table
+
+
+def _check_request(fields: Mapping[str, Any]) -> CheckRequest:
+    try:
+        return msgspec.convert(msgspec.to_builtins(fields, enc_hook=_plain), CheckRequest)
+    except msgspec.ValidationError as error:
+        raise error.__cause__ if isinstance(error.__cause__, InputError) else InputError(f"{error}.") from None
+
+
 def _instructions(events: "pd.DataFrame | Iterable[Mapping[str, Any]]") -> list[Instruction]:
-    rows = [row.dropna().to_dict() for _, row in events.iterrows()] if isinstance(events, pd.DataFrame) else events
-    instructions, faults = decode_instructions(msgspec.json.encode(list(rows), enc_hook=_plain))
+    instructions, faults = decode_instructions(msgspec.json.encode(list(_rows(events)), enc_hook=_plain))
     if faults:
         raise unreadable_instruction(faults[0], faults[0].payload)
     return instructions

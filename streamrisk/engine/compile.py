@@ -12,6 +12,7 @@ from streamrisk.model.history import History
 from streamrisk.model.instruments import Position
 from streamrisk.model.limits import Limit
 from streamrisk.model.methods import RiskSettings
+from streamrisk.model.orders import CheckRequest, Order
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY
@@ -49,6 +50,7 @@ def warm(on_compile: Callable[[], None] = lambda: None) -> None:
         monitor = Engine(Setup(settings, (Position("a", "A", 1.0),), history=history))
         monitor.apply(Ticks.of((int(closes[-1]) + day * DAY, "A", 100.0 + day) for day in range(1, 9)))
         monitor.view().snapshot()
+        monitor.judge_order(CheckRequest(orders=(Order(book="a", symbol="A", quantity=1.0),)), 0)
         # Only the adaptive method calls these, and running it would load more than its kernels.
         largest_moves(np.ones((1, 1)), np.ones((1, 1)))
         accumulate_decayed(np.ones(1), 0.5)

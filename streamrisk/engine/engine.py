@@ -30,6 +30,7 @@ from streamrisk.engine.marketdata.quality import Tick
 from streamrisk.engine.portfolio.close import BarTicks, close_bar
 from streamrisk.engine.portfolio.forgetting import forget_unused
 from streamrisk.engine.portfolio.marks import mark_to_prices
+from streamrisk.engine.pretrade.checker import OrderChecker
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import check_figures, check_start, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
@@ -45,6 +46,7 @@ from streamrisk.model.events import (
     Instruction,
     Ticks,
 )
+from streamrisk.model.orders import CheckRequest, CheckResult
 from streamrisk.model.records import DeadLetter, Stored
 from streamrisk.model.setup import Setup
 
@@ -74,6 +76,7 @@ class Engine:
         # A cluster's first files were checked when they were new. Today's settings may name what they did not have.
         check_start(setup, stored, self._changes, is_only_shard=owns is None, check_files=bool(stored) or follow_files)
         self.state = state = EngineState(setup, stored, self._changes, owns, use_bounds=use_bounds)
+        self._order_checker, self._version = OrderChecker(state), 0
         with state.one_change("start", None):
             state.update_held_factors(Cause("start", state.now))
             for event in start_from_files(state, setup, follow=follow_files):
@@ -93,6 +96,7 @@ class Engine:
 
     def apply(self, *events: Event) -> None:
         for event in events:
+            self._version += 1
             for sequenced in self._sequence(event):
                 self._handle(sequenced)
 
@@ -216,7 +220,7 @@ class Engine:
 
         bar = BarTicks(quality.ticked(), quality.symbols["last_time"] == close, quality.unfed())
         valuation = close_bar(portfolio, close, bar, state.has_limit_on, judge)
-        if forget_unused(portfolio, sequencer.state.awaited_symbols()):
+        if forget_unused(portfolio, sequencer.state.awaited_symbols() | state.reservations.symbols()):
             valuation = portfolio.rebuild()
         state.refresh(valuation, Cause("close", close))
 
@@ -233,6 +237,14 @@ class Engine:
             return None
         why = HANDLERS[type(instruction)].check(self.state, instruction)
         return InputError(why) if why else None
+
+    def judge_order(self, request: CheckRequest, wall_time: int) -> CheckResult:
+        """The pre-trade check's answer. It changes nothing, so it reserves nothing and audits no denial."""
+        return self._order_checker.judge(request, self._version, wall_time)
+
+    def check_order(self, request: CheckRequest, wall_time: int, denial: CheckResult | None = None) -> CheckResult:
+        """The whole pre-trade check. With a `denial` that has been decided already, it only audits that."""
+        return self._order_checker.record(request, denial or self.judge_order(request, wall_time), wall_time)
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
         """Logs and counts what could not be decoded. `counts`, by reason, may cover more than `letters`."""
@@ -263,6 +275,7 @@ class Engine:
             outcomes=portfolio.outcomes.by_close,
             zones=portfolio.outcomes.zones(),
             ledger=(portfolio.ledger.log, len(portfolio.ledger.log)),
+            reservations=self.state.reservations.copy(),
             warnings=tuple(self.warnings),
             feed=sequencer.status() | {"closes": portfolio.closes},
         )

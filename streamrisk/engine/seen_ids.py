@@ -22,6 +22,9 @@ def key_of(instruction: Instruction) -> str:
 def content_of(instruction: Instruction) -> str:
     """A short digest. It is stored, so a field that a later release adds must not count while it has its default."""
     fields = msgspec.to_builtins(instruction, order="sorted")
+    if isinstance(instruction, Trade):
+        # The back office repeats the gateway's fill without the order's id.
+        del fields["order"]
     given = {name: value for name, value in fields.items() if name not in _NOT_CONTENT and value is not None}
     return digest_of(_as_floats(given))[:12]
 

@@ -18,6 +18,7 @@ from streamrisk.engine.portfolio.close import backfill, start_forecasting
 from streamrisk.engine.portfolio.first_entries import migrate_ledger, open_ledger
 from streamrisk.engine.portfolio.settlement import settle_first_close
 from streamrisk.engine.portfolio.state import PortfolioState
+from streamrisk.engine.reservations import Reservations
 from streamrisk.engine.seen_ids import SeenIds
 from streamrisk.engine.symbol_alerts import SymbolAlerts
 from streamrisk.model.books import lineage
@@ -58,6 +59,7 @@ class EngineState:
         self.is_deferring = False
         self._held: set[str] = set()
         self.seen = SeenIds(stored, changes)
+        self.reservations = Reservations(stored, changes)
         self.limits = LimitRegister(stored, changes)
         self.portfolio = portfolio = PortfolioState(setup, stored, changes)
         self._symbol_alerts = SymbolAlerts(stored, changes)

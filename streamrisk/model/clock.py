@@ -70,9 +70,10 @@ class FeedSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
     max_skew: str = "1m"  # how far a tick's time may run ahead of its neighbours' and of the wall clock
     close_tolerance: float = 0.001  # how far a history's close may be from the stored one without an alert
     grace: str = "2s"  # how long a quiet feed's bar stays open past its close
+    max_lag: str = "2s"  # how far the monitor may be behind its feed before the pre-trade check denies every order
 
     def __post_init__(self) -> None:
         require(self.max_jump > 0, "max_jump", "must be above 0. Write 20% as 0.2, or inf for no check.")
         require(0 <= self.close_tolerance < 1, "close_tolerance", "is a share of the price. Write 0.1% as 0.001.")
-        for key in ("stale_after", "max_skew", "grace"):
+        for key in ("stale_after", "max_skew", "grace", "max_lag"):
             require(duration(getattr(self, key), key) <= 3660 * DAY, key, 'must be at most "3660d".')

@@ -99,12 +99,15 @@ class Trade(PositionChange, frozen=True, kw_only=True, tag="trade"):
     quantity: float
     price: float | None = None
     replaces: str | None = None  # the id of the trade that this one amends
+    order: str | None = None  # the id of the reservation that it fills
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(self.replaces != self.id, "replaces", "names the trade itself. Give the amendment an id of its own.")
         if self.replaces is not None:
             check_name(self.replaces, "replaces")
+        if self.order is not None:
+            check_name(self.order, "order")
         check_name(self.symbol, "symbol")
         check_number(self.quantity, "quantity")
         check_number(self.price, "price")
@@ -178,6 +181,16 @@ class CancelTrade(DataUpdate, frozen=True, kw_only=True, tag="cancel"):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_name(self.trade, "trade")
+
+
+class CancelOrder(DataUpdate, frozen=True, kw_only=True, tag="cancel-order"):
+    """Releases what is left of the reservation with the id `order`. If there is none, nothing happens."""
+
+    order: str
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_name(self.order, "order")
 
 
 class DefineInstrument(DataUpdate, frozen=True, kw_only=True, tag="instrument"):
@@ -325,6 +338,7 @@ Instruction = (
     Trade
     | PositionSnapshot
     | CancelTrade
+    | CancelOrder
     | Split
     | Dividend
     | Rename

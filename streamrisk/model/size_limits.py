@@ -14,7 +14,9 @@ MAX_CELLS = 200_000_000
 MAX_MAGNITUDE = 1e18
 # How many ids of trades and other instructions are remembered, so that a repeat is ignored.
 MAX_EVENT_IDS = 500_000
-
+# The orders in one pre-trade check, and the reservations that one shard holds.
+MAX_BASKET = 1_000
+MAX_RESERVATIONS = 10_000
 
 # Trades stay in the ledger, where they can be amended and cancelled, for this many days and up to this number.
 LEDGER_DAYS = 35

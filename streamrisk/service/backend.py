@@ -16,9 +16,11 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction
 from streamrisk.model.loads import LoadReport, LoadRequest
+from streamrisk.model.orders import CheckRequest, CheckResult
 from streamrisk.model.results import Snapshot, ZoneRow
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import MIN_TIME, duration
+from streamrisk.service.checks import LiveChecks
 from streamrisk.service.health import HealthTracker, Signal
 from streamrisk.service.requests import in_order, needs_rehearsal, rehearse, report_of, with_contracts
 from streamrisk.service.shard.replica import load_engines
@@ -75,6 +77,7 @@ class BaseBackend(ABC):
         self.stopping = asyncio.Event()
         self.decoder = JsonTickDecoder(setup.settings)
         self._store_client = store_client
+        self._checks = LiveChecks(setup.settings, store_client, self.health_tracker, self._delay_of)
         self._is_starting = True
         self._shards: dict[int, Shard] = {}  # those that this worker owns
         self._new_snapshot = Signal()
@@ -91,6 +94,7 @@ class BaseBackend(ABC):
         await self._initialise_store(accept_gap)
         async with asyncio.TaskGroup() as group:
             group.create_task(self._probe_store())
+            group.create_task(self._checks.note_ticks(self._shards))
             await self._work(accept_gap)
 
     async def ready(self) -> None:
@@ -166,6 +170,13 @@ class BaseBackend(ABC):
     async def post_ticks(self, body: bytes, idempotency_key: str | None) -> Receipt: ...
 
     @abstractmethod
+    async def check(self, request: CheckRequest) -> CheckResult: ...
+
+    @abstractmethod
+    def _delay_of(self, shard: Shard) -> float:
+        """The age in seconds of the oldest input that the shard may not have applied yet."""
+
+    @abstractmethod
     async def _instruct(self, instructions: Sequence[Instruction], *, is_rehearsed: bool) -> None:
         """Checks the instructions, unless they have been rehearsed, and returns once they are durable."""
 
@@ -213,6 +224,7 @@ class BaseBackend(ABC):
             try:
                 await initialise_store(self._store_client, self.setup.settings, accept_gap=accept_gap)
                 self.alerts_at_start = await log_length(self._store_client, "alerts")
+                await self._checks.recall_last_tick()
                 break
             except StoreRefusedError as error:
                 raise InputError(str(error)) from None

@@ -13,6 +13,7 @@ from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
 from streamrisk.model.errors import ConflictError, InputError
 from streamrisk.model.events import Event, Instruction, Ticks
+from streamrisk.model.orders import CheckRequest, CheckResult
 from streamrisk.model.records import DeadLetter
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
@@ -66,7 +67,7 @@ class StandaloneBackend(BaseBackend):
         self._waiting: list[_Request] = []
         self._in_progress: list[_Request] = []
         self._waiting_ticks = 0
-        self._wakeup = asyncio.Event()
+        self._wakeup = self._shard.jobs.wakeup
         holdings = StoredHoldings(store_client, 1)
         self.held, self.record, self.keep_times = holdings.held, holdings.record, holdings.keep_times
 
@@ -100,6 +101,13 @@ class StandaloneBackend(BaseBackend):
         if not (view := self._shard.snapshot_cache.view):
             raise self._not_ready()
         return [await self._analyse(work, view)]
+
+    async def check(self, request: CheckRequest) -> CheckResult:
+        return await self._checks.check(self._shard, request)
+
+    def _delay_of(self, shard: Shard) -> float:
+        oldest = self._in_progress or self._waiting
+        return time.time() - oldest[0].arrived if oldest else 0.0
 
     def _lag(self) -> int:
         return len(self._waiting) + len(self._in_progress)
@@ -168,13 +176,16 @@ class StandaloneBackend(BaseBackend):
         since = time.monotonic()
         while not self._waiting:
             self._wakeup.clear()
-            try:
-                async with asyncio.timeout(IDLE_STEP):
-                    await self._wakeup.wait()
-            except TimeoutError:
+            if self._shard.jobs:
+                await self._shard.jobs.run(self._shard.step)
+            else:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(since + IDLE_STEP - time.monotonic()):
+                        await self._wakeup.wait()
+            if (waited := time.monotonic() - since) >= IDLE_STEP and not self._waiting:
+                since = time.monotonic()
                 await self._shard.verify()
                 if self._wall_clock and not self._waiting:
-                    waited, since = time.monotonic() - since, time.monotonic()
                     await self._shard.idle(waited)
         self._in_progress, self._waiting, self._waiting_ticks = self._waiting, [], 0
         requests = self._in_progress
@@ -185,6 +196,7 @@ class StandaloneBackend(BaseBackend):
         for request, outcome in zip(requests, outcomes, strict=True):
             request.settle(outcome)
         self._in_progress = []
+        await self._shard.jobs.run(self._shard.step)
 
     def _apply(self, requests: list[_Request], known: set[str], engine: Engine) -> list[bool | InputError]:
         outcomes: list[bool | InputError] = []

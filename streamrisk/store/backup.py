@@ -125,7 +125,7 @@ async def _own_keys(client: StoreClient) -> set[str]:
     while cursor != 0:
         cursor, found = await client.call("SCAN", cursor or 0, "MATCH", f"{client.keys.prefix}:*", "COUNT", 10_000)
         keys |= {key.decode() for key in found}
-    return keys
+    return {key for key in keys if not key.startswith(client.keys.checks)}
 
 
 async def _entries(client: StoreClient) -> AsyncIterator[_Entry]:

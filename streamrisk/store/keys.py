@@ -36,6 +36,11 @@ class Keys:
     def source_times(self) -> str:
         return f"{self.prefix}:source-times"
 
+    @property
+    def checks(self) -> str:
+        """The start of the keys that the pre-trade check needs only for a while."""
+        return f"{self.prefix}:checks:"
+
     def memo(self, receiver: str) -> str:
         return f"{self.prefix}:memo:{receiver}"
 

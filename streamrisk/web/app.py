@@ -16,6 +16,7 @@ from streamrisk.web.api.backtests import Backtests
 from streamrisk.web.api.book_of_record import BookOfRecordRoutes
 from streamrisk.web.api.figures import FigureRoutes
 from streamrisk.web.api.logs import Logs, OutcomeNotes
+from streamrisk.web.api.orders import OrderRoutes
 from streamrisk.web.api.writes import WriteRoutes
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.access import AccessControl, add_safety_headers
@@ -67,6 +68,7 @@ def _application(backend: Backend, settings: Settings, banner: str) -> web.Appli
             *FigureRoutes(backend).routes(),
             *BookOfRecordRoutes(backend).routes(),
             *Logs(backend, comments, ZoneInfo(settings.clock.timezone)).routes(),
+            *OrderRoutes(backend).routes(),
             *Analysis(backend, settings).routes(),
             *Backtests(backend, settings.backtest.window).routes(),
             *WriteRoutes(backend, server.max_body).routes(),

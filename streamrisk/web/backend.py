@@ -8,6 +8,7 @@ from msgspec import Struct
 from streamrisk.engine.views.view import View
 from streamrisk.model.events import Instruction
 from streamrisk.model.loads import LoadReport, LoadRequest
+from streamrisk.model.orders import CheckRequest, CheckResult
 from streamrisk.model.results import Snapshot
 
 T = TypeVar("T")
@@ -74,6 +75,9 @@ class Backend(Protocol):
 
     async def post_instructions(self, instructions: Sequence[Instruction]) -> None:
         """Returns once they are durable. If the engine would reject one, raises `InputError` and applies none."""
+
+    async def check(self, request: CheckRequest) -> CheckResult:
+        """Denies the order, and raises nothing, if the monitor is not ready. A reservation is durable on return."""
 
     async def load(self, request: LoadRequest) -> LoadReport:
         """Applies files and instructions as one request, and says what they changed."""

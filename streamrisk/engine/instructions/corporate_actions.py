@@ -43,6 +43,7 @@ def apply_split(state: EngineState, split: Split) -> None:
         for each in derivatives:
             portfolio.ledger.add(ActionEntry(portfolio.ledger.stamp(stamp.time, stamp.rank, stamp.booked), each, ratio))
         portfolio.forecasts.split({symbol, *derivatives}, ratio)
+        state.reservations.follow_action({symbol, *derivatives}, ratio=ratio)
         # An option's price from after the split was read with the old strike.
         prices, quality = portfolio.prices, state.sequencer.quality
         misread = [s for s in derivatives if quality.symbols["last_time"][prices.columns[s]] >= split.time_or(NEVER)]
@@ -84,6 +85,7 @@ def apply_rename(state: EngineState, rename: Rename) -> None:
         portfolio.instruments.rename(old, new)
         portfolio.files.set_symbols(new if symbol == old else symbol for symbol in portfolio.files.symbols)
         portfolio.forecasts.rename(old, new)
+        state.reservations.follow_action({old}, to=new)
         if old in portfolio.archive.series:
             portfolio.archive.add(new, *portfolio.archive.series[old])
         portfolio.update_reference()

@@ -41,6 +41,7 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
     """An amendment is kept by every shard, since the trade that it ends may be in another."""
     portfolio, ledger, book, symbol = state.portfolio, state.portfolio.ledger, trade.book, trade.symbol
     mark, gains, is_first_mark = None, None, False
+    state.reservations.fill(trade)
     if state.owns(book):
         ledger.open_book(book)
         portfolio.prices.track(portfolio.context.reference.needs([symbol]))

@@ -21,6 +21,7 @@ HANDLERS: Mapping[type[Instruction], Handler] = {
     events.Trade: Handler(positions.check_trade, positions.apply_trade),
     events.PositionSnapshot: Handler(positions.check_snapshot, positions.apply_snapshot),
     events.CancelTrade: Handler(positions.check_cancel, positions.apply_cancel),
+    events.CancelOrder: Handler(lambda *_: None, lambda state, cancel: state.reservations.cancel(cancel.order)),
     events.Split: Handler(corporate_actions.check_action, corporate_actions.apply_split),
     events.Dividend: Handler(corporate_actions.check_dividend, corporate_actions.apply_dividend),
     events.Rename: Handler(corporate_actions.check_rename, corporate_actions.apply_rename),

@@ -7,17 +7,24 @@ from streamrisk.engine.context import EngineContext
 from streamrisk.engine.ledger.entries import Mark
 from streamrisk.model.times import NEVER
 from streamrisk.risk.instruments.kind import CASH, EXPIRED, FUNDED, MARGINED
-from streamrisk.risk.instruments.tables import WORTH_AT
+from streamrisk.risk.instruments.layout import InstrumentLayout
+from streamrisk.risk.instruments.tables import WORTH_AT, PricingTables
 from streamrisk.risk.market.window import Market
 
 
 class UnitGains:
     """An instrument without a price gains nothing."""
 
-    def __init__(self, context: EngineContext, symbols: Iterable[str], market: Market) -> None:
+    def __init__(
+        self, context: EngineContext, market: Market, layout: InstrumentLayout, pricing: PricingTables
+    ) -> None:
+        self._context, self._market, self._layout, self._pricing = context, market, layout, pricing
+
+    @classmethod
+    def of(cls, context: EngineContext, symbols: Iterable[str], market: Market) -> "UnitGains":
         priced = [s for s in sorted(set(symbols)) if market.columns.keys() >= set(context.reference.needs([s]))]
-        self._context, self._market, self._layout = context, market, context.layout(priced, market)
-        self._pricing = self._layout.pricing_tables(market)
+        layout = context.layout(priced, market)
+        return cls(context, market, layout, layout.pricing_tables(market))
 
     def mark(self, symbol: str, quote: float | None, quoted_at: int, traded_at: int = NEVER) -> Mark | None:
         """At this quote, or else at the market's price, which is from the time `quoted_at`.

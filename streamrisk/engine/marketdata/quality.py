@@ -205,9 +205,8 @@ class TickQuality:
 
     def _check_market(self, market: MarketHours, columns: IntArray, now: int, began: int) -> int:
         opens, closes = market.hours_from(now)
-        since = max(opens, began) if self._stale_after < closes - opens else began
         last_times = self.symbols["last_time"][columns]
-        due = np.maximum(last_times, since) + self._stale_after
+        due = np.maximum(last_times, self._watched_since(opens, closes, began)) + self._stale_after
         watched = self.symbols["stale"][columns] == 0
         is_overdue = watched & (due <= now - now % self._step) & (opens <= now)
         # A holiday that is only presumed does not hold for a symbol that has traded on it.
@@ -222,6 +221,19 @@ class TickQuality:
             self._changes.data_alert("stale", "warning", symbol, at, message)
         first = int(due[watched & ~is_overdue].min(initial=NEVER))
         return max(now + 1, opens, min(NEVER, first + -first % self._step))
+
+    def _watched_since(self, opens: int, closes: int, began: int) -> int:
+        return max(opens, began) if self._stale_after < closes - opens else began
+
+    def is_overdue(self, symbol: str, now: int, began: int) -> bool:
+        """Whether a symbol that nobody holds would be stale if somebody did."""
+        column = self._prices.columns[symbol]
+        if not self._stale_after or began == NEVER or column >= len(self.symbols) or self._held[column]:
+            return False
+        market, last = self._markets[symbol], int(self.symbols["last_time"][column])
+        opens, closes = market.hours_from(now)
+        is_late = opens <= now and max(last, self._watched_since(opens, closes, began)) + self._stale_after <= now
+        return is_late and not (last < opens and market.is_presumed_holiday(closes))
 
     def is_gap(self, after: int, close: int) -> bool:
         """As `Calendar.is_gap`, except that no price is missing from a bar for which every market was shut."""

@@ -188,7 +188,7 @@ def unit_moves(portfolio: PortfolioState, at_close: Valuation, close: int) -> Fl
         for action in portfolio.ledger.actions
         if action.mark and start < action.stamp.booked <= close and action.symbol in index
     }
-    gains = UnitGains(portfolio.context, ended, at_close.market) if ended else None
+    gains = UnitGains.of(portfolio.context, ended, at_close.market) if ended else None
     for symbol, mark in ended.items():
         moves[index[symbol]] = gains.gain(symbol, mark.price, mark.rate) if gains else 0.0
     return moves

@@ -167,7 +167,7 @@ class PortfolioState:
         )
 
     def unit_gains(self, symbols: Iterable[str]) -> UnitGains:
-        return UnitGains(self.context, symbols, self.prices.market())
+        return UnitGains.of(self.context, symbols, self.prices.market())
 
     def recompute(self, books: Iterable[str]) -> dict[str, dict[str, float]]:
         """Derives these books from the ledger. Returns, for each book, the quantities that have changed."""

@@ -10,6 +10,7 @@ from streamrisk.engine.limits.rules import LimitStates
 from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.limits import Limit
+from streamrisk.model.orders import Reservation
 from streamrisk.model.results import ZoneRow
 from streamrisk.risk.market.window import Market, Window
 from streamrisk.risk.portfolio.tree import BookTree, Holdings
@@ -35,4 +36,5 @@ class ViewInputs:
     zones: tuple[ZoneRow, ...] = ()
     feed: Mapping[str, Any] = field(default_factory=dict)  # the fields of a snapshot that describe the feed
     ledger: tuple[Sequence[Entry], int] = ((), 0)  # the ledger's log, and how many of its entries there are so far
+    reservations: Mapping[str, Reservation] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()

@@ -20,6 +20,7 @@ from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Instrument, major_unit
 from streamrisk.model.methods import Method
+from streamrisk.model.orders import WorkingOrder
 from streamrisk.model.series import Series
 from streamrisk.risk.measures.histogram import histogram
 from streamrisk.risk.portfolio import contributions
@@ -92,6 +93,11 @@ class View:
         books = {entry.book for entry in entries if isinstance(entry, SnapshotEntry)}
         rows = trade_rows(entry for entry in entries if isinstance(entry, TradeEntry | CancelEntry))
         return [row for row in rows if row.book in books]
+
+    def orders(self, wall_time: int) -> list[WorkingOrder]:
+        """The orders that hold room at this time."""
+        reserved = sorted(self._inputs.reservations.items())
+        return [row for id, reservation in reserved if reservation.until > wall_time for row in reservation.rows(id)]
 
     def instruments(self) -> list[Instrument]:
         """The terms in force of each instrument that is listed or held. `place` is empty for one that is assumed."""

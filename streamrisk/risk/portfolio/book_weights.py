@@ -86,6 +86,16 @@ class BookWeights:
         sums = np.square(legs @ self._shocks).sum(axis=1), *(legs**2 @ self._squares).T
         return np.asarray(np.round(_weights(*sums) / _RESOLUTION) * _RESOLUTION)
 
+    def additive_terms(self, instruments: IntArray, quantities: FloatArray) -> FloatArray:
+        """What `of_terms` needs of some positions. Unlike the weights, it adds up over the parts of a book."""
+        legs = self._dense(self._legs(Amounts(1, 0 * instruments, instruments, quantities)))[0]
+        rows = np.flatnonzero(legs)
+        return np.append(legs, legs @ self._shocks if 4 * len(rows) > len(legs) else legs[rows] @ self._shocks[rows])
+
+    def of_terms(self, terms: FloatArray) -> FloatArray:
+        legs, pnl = terms[: len(self._shocks)], terms[len(self._shocks) :]
+        return np.asarray(_weights(np.array([pnl @ pnl]), *(legs[None] ** 2 @ self._squares).T)[0])
+
     def after(self, book: Amounts, changes: Amounts) -> FloatArray:
         """The weights of one book after each of the changes."""
         from scipy.sparse import csr_array

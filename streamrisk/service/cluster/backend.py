@@ -14,10 +14,12 @@ from streamrisk.engine.views.view import View
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Decision, Instruction, LoadFiles
+from streamrisk.model.orders import CheckRequest, CheckResult
 from streamrisk.model.results import Snapshot
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import to_nanos
 from streamrisk.service.backend import BaseBackend, as_not_ready, receipt
+from streamrisk.service.cluster.checks import ClusterChecks
 from streamrisk.service.cluster.files import ClusterFiles
 from streamrisk.service.cluster.risk_agent import RiskAgent
 from streamrisk.service.cluster.session import KafkaSession
@@ -60,6 +62,13 @@ class ClusterBackend(BaseBackend):
         self._agent = RiskAgent(setup, kafka, new_shard, self.health_tracker, self._shards, self._zones)
         self._session = KafkaSession(setup, kafka, store_client, self.health_tracker, self._agent, files)
         self._replicas = [Replica(setup, store_client, number) for number in self._numbers]
+        self._cluster_checks = ClusterChecks(self._checks, store_client, self._shards, kafka.shards)
+
+    async def check(self, request: CheckRequest) -> CheckResult:
+        return await self._cluster_checks.check(request)
+
+    def _delay_of(self, shard: Shard) -> float:
+        return time.time() - self._agent.applied_through(shard.index)
 
     async def snapshots(self, *, fresh: bool = True) -> Sequence[Snapshot]:
         await self._started()
@@ -172,6 +181,7 @@ class ClusterBackend(BaseBackend):
     async def _work(self, accept_gap: bool) -> None:
         async with asyncio.TaskGroup() as group:
             group.create_task(self._follow_others())
+            group.create_task(self._cluster_checks.answer_others())
             await self._session.run(accept_gap=accept_gap)
 
     async def _follow_others(self) -> None:

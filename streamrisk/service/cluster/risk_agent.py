@@ -61,6 +61,10 @@ class RiskAgent:
     def lag(self) -> int:
         return max((runner.lag for runner, _ in self._runners.values()), default=0)
 
+    def applied_through(self, shard: int) -> float:
+        """The wall time up to which the shard has applied all that reached its topics."""
+        return self._runners[shard][0].applied_through
+
     async def consume(self, stream: faust.StreamT[bytes]) -> None:
         """Routes each batch to its shard's runner.
 
@@ -113,12 +117,13 @@ class ShardRunner:
         self.shard = shard
         self.subject = f"shard {shard.index}"
         self.lag = 0
+        self.applied_through = 0.0
         self._health_tracker = health_tracker
         self._may_claim = may_claim
         self._shared_store = setup.settings.redis is not None
         self._merger = partial(Merger, kafka, Calendar(setup.settings.clock), duration(setup.settings.feed.max_skew))
         self._inbox: list[Batch] = []
-        self._wakeup = asyncio.Event()
+        self._wakeup = shard.jobs.wakeup
         health_tracker.expect(self.subject, f"Shard {shard.index} is being recovered.")
 
     def receive(self, epoch: str, batch: Batch) -> None:
@@ -175,7 +180,8 @@ class ShardRunner:
                 self.lag = max(self.lag, merger.lag, 1)
                 await self.shard.step(partial(self._apply, merged), offsets=merged.offsets, arrived=merged.arrived)
                 last_step = time.monotonic() if merged.events else last_step
-            self.lag = merger.lag
+            self.lag, self.applied_through = merger.lag, merger.released_through
+            await self.shard.jobs.run(self.shard.step)
             if (waited := time.monotonic() - last_step) >= IDLE_STEP:
                 last_step = time.monotonic()
                 await self.shard.verify()

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import logging
 import threading
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -18,6 +19,7 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.times import SECOND, duration
 from streamrisk.notify.dispatch import Zones, deliver
 from streamrisk.service.health import HealthTracker
+from streamrisk.service.shard.jobs import JobQueue
 from streamrisk.service.shard.replica import engine_of, shard_count
 from streamrisk.service.shard.snapshots import SnapshotCache
 from streamrisk.service.shard.wall_clock import without_future_closes, without_future_ticks
@@ -55,6 +57,8 @@ class Shard:
         self.epoch = ""
         self.commits = 0
         self.last_essential_commit = 0  # the last commit that did more than advance an idle clock
+        self.jobs = JobQueue()
+        self.last_tick_at = 0.0  # the wall time at which it last applied a tick
         self._setup = setup
         self._store_client = store_client
         self._health_tracker = health_tracker
@@ -158,7 +162,8 @@ class Shard:
         """Applies one event, without any ticks from the future. Call it only from the `work` of a `step`."""
         if isinstance(event, Ticks):
             event = without_future_ticks(engine, event, self._max_skew)
-            self._quiet = 0 if len(event) else self._quiet
+            if len(event):
+                self._quiet, self.last_tick_at = 0, time.time()
         engine.apply(without_future_closes(event, self._calendar, logger.warning))
 
     async def idle(self, seconds: float) -> None:

@@ -98,6 +98,12 @@ class Merger:
         buffers = self._ticks + self._events + self._trades
         return sum(buffer.behind + buffer.received[0] - buffer.applied[0] for buffer in buffers)
 
+    @property
+    def released_through(self) -> float:
+        """The wall time up to which every message that reached a partition has been released."""
+        waiting = [float(buffer.arrived[0]) for buffer in self._ticks if len(buffer.arrived)]
+        return min([*waiting, *(buffer.complete for buffer in self._ticks + self._events + self._trades)], default=0.0)
+
     def is_idle(self, now: float) -> bool:
         """Returns whether every partition has just been seen at its end, with nothing left to release."""
         buffers = self._ticks + self._events + self._trades

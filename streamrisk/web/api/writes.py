@@ -14,6 +14,7 @@ from streamrisk.model.books import check_name
 from streamrisk.model.errors import InputError, did_you_mean, require
 from streamrisk.model.events import (
     Acknowledge,
+    CancelOrder,
     CancelTrade,
     CommentOutcome,
     Decision,
@@ -49,6 +50,7 @@ MAX_INSTRUCTIONS = 10_000
 _ROUTES: dict[str, Kinds] = {
     "trades": (Trade,),
     "trades/cancel": (CancelTrade,),
+    "orders/cancel": (CancelOrder,),
     "positions": (PositionSnapshot,),
     "corporate-actions": (Split, Dividend, Rename, WriteOff),
     "instruments": (DefineInstrument,),
@@ -95,17 +97,18 @@ def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -
     if issubclass(kind, Decision):
         # The audit log records when a person decided, and the sender may not choose that time.
         fields["timestamp"] = datetime.now(UTC)
+    if issubclass(kind, Decision | CancelOrder):
         default_id = default_id or uuid.uuid4().hex
     given = fields.get("id", default_id)
     require(
         given is not None, "id", "is missing. Give one, or an Idempotency-Key header, so that a retry counts only once."
     )
     fields["id"] = given
-    fields |= {key: str(fields[key]) for key in ("id", "replaces", "trade") if type(fields.get(key)) is int}
+    fields |= {key: str(fields[key]) for key in ("id", "replaces", "trade", "order") if type(fields.get(key)) is int}
     return convert(fields, kind)
 
 
-def _idempotency_key(request: web.Request) -> str | None:
+def idempotency_key(request: web.Request) -> str | None:
     key = request.headers.get("Idempotency-Key") or None
     if key is not None:
         check_name(key, "Idempotency-Key")
@@ -127,7 +130,7 @@ class WriteRoutes:
 
     async def _ticks(self, request: web.Request) -> web.Response:
         Query(request)
-        key = _idempotency_key(request)
+        key = idempotency_key(request)
         receipt = await self._backend.post_ticks(await read_body(request, self._max_body), key)
         if receipt.accepted or receipt.duplicate or not receipt.rejected:
             return reply(receipt)
@@ -148,7 +151,7 @@ class WriteRoutes:
 
     async def _instruct(self, kinds: Kinds, request: web.Request) -> web.Response:
         Query(request)
-        key = _idempotency_key(request)
+        key = idempotency_key(request)
         stem = key and hashlib.sha256(f"{request.path} {key}".encode()).hexdigest()[:24]
         objects = await read_objects(request)
         require(
