@@ -19,7 +19,7 @@ from streamrisk.files.setup import read_setup
 from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction, LoadFiles
-from streamrisk.model.file_contents import FileKind, digest_of
+from streamrisk.model.file_contents import FileKind, as_first_stored, digest_of
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.loads import LoadRequest
 from streamrisk.model.settings import Settings
@@ -55,7 +55,7 @@ def load_request(
     for path in paths.get("limits", ()):
         limits = load_settings(Path(path))[0].limits
         is_own = config is not None and Path(path).resolve() == config.resolve()
-        digests: dict[FileKind, str] = {"limits": digest_of(limits)} if is_own else {}
+        digests: dict[FileKind, str] = {"limits": digest_of(as_first_stored(limits))} if is_own else {}
         files = structs.replace(files, limits=limits, digests=files.digests | digests)
     instructions = [each for path in paths.get("instructions", ()) for each in read_instructions(path, settings.files)]
     contracts: dict[str, Instrument] = {}

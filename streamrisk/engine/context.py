@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,17 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.errors import InputError
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Position
-from streamrisk.model.methods import RiskSettings
+from streamrisk.model.limits import Limit
+from streamrisk.model.methods import Method, RiskSettings
 from streamrisk.model.settings import Settings
 from streamrisk.model.setup import Setup
 from streamrisk.risk.instruments.kind import MARGINED
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.instruments.reference_data import ReferenceData
+from streamrisk.risk.instruments.tables import GREEKS
 from streamrisk.risk.market.history import FilledHistory, FullHistory
 from streamrisk.risk.market.window import Market, Window
+from streamrisk.risk.portfolio.limit_measures import MEASURES
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.methods import METHODS
@@ -35,6 +39,19 @@ def max_jumps(settings: Settings, reference: ReferenceData, history: History) ->
     return np.where(np.logical_or(is_free, (history.prices <= 0).any(axis=0)), np.inf, settings.feed.max_jump)
 
 
+class LimitNeeds(NamedTuple):
+    """What limits add to the risk model, and to no report or backtest."""
+
+    horizons: tuple[tuple[int, Method], ...] = ()  # the scenario sets over another horizon than that of `[risk]`
+    greeks: bool = False
+
+    @classmethod
+    def of(cls, limits: Iterable[Limit], risk: RiskSettings) -> "LimitNeeds":
+        limits = list(limits)
+        horizons = {(each.horizon, each.method) for each in limits if each.horizon and each.horizon != risk.horizon}
+        return cls(tuple(sorted(horizons)), any(MEASURES[each.measure].component in GREEKS for each in limits))
+
+
 @dataclass(frozen=True)
 class EngineContext:
     settings: Settings
@@ -44,6 +61,7 @@ class EngineContext:
     history: FilledHistory  # from this process's own files
     # Long histories that came as instructions, by symbol: the closes' times, and their prices.
     archive: Mapping[str, tuple[IntArray, FloatArray]] = field(default_factory=dict)
+    needs: LimitNeeds = field(default_factory=LimitNeeds)
 
     @classmethod
     def of(cls, setup: Setup, reference: ReferenceData | None = None) -> "EngineContext":
@@ -52,7 +70,8 @@ class EngineContext:
         factors = reference.needs({position.symbol for position in setup.positions})
         needed = [*factors, *(reference[factor].proxy for factor in factors)]
         history = FilledHistory(setup.history, needed, max_jumps(settings, reference, setup.history))
-        return cls(settings, settings.reported(), Calendar(settings.clock), reference, history)
+        needs = LimitNeeds.of(settings.limits, settings.risk)
+        return cls(settings, settings.reported(), Calendar(settings.clock), reference, history, needs=needs)
 
     @cached_property
     def full_history(self) -> FullHistory:
@@ -81,6 +100,8 @@ class EngineContext:
             max_vol_shock=max_vol_shock,
             horizon=self.risk.horizon * self.risk.time_decay,
             accrues=self.settings.cash_ledger,
+            more_horizons=sorted({horizon for horizon, _ in self.needs.horizons}) * self.risk.time_decay,
+            greeks=self.needs.greeks,
         )
 
     def fx_rate(self, symbol: str, market: Market, prices: FloatArray | None = None) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from msgspec import structs
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.risk.instruments.layout import InstrumentLayout
@@ -10,7 +11,7 @@ from streamrisk.risk.market.window import Market
 from streamrisk.risk.portfolio.tree import BookTree, Holdings, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.generator import ScenarioGenerator
-from streamrisk.risk.scenarios.scenario_set import RiskModel, stress_key
+from streamrisk.risk.scenarios.scenario_set import RiskModel, horizon_key, stress_key
 from streamrisk.risk.scenarios.shocks import factor_shocks
 from streamrisk.risk.scenarios.stress import stress_scenarios
 
@@ -20,8 +21,13 @@ class RiskModelBuilder:
 
     def __init__(self, context: EngineContext) -> None:
         self.context = context
-        self.scenarios = ScenarioGenerator(context.risk, context.calendar, lambda: self.context.full_history)
+        self.scenarios = self._generator(context.risk.horizon)
+        self._by_horizon = {horizon: self._generator(horizon) for horizon, _ in context.needs.horizons}
         self._layout: InstrumentLayout | None = None
+
+    def _generator(self, horizon: int) -> ScenarioGenerator:
+        risk = structs.replace(self.context.risk, horizon=horizon)
+        return ScenarioGenerator(risk, self.context.calendar, lambda: self.context.full_history)
 
     def risk_model(self, symbols: Sequence[str], market: Market) -> RiskModel:
         context, layout = self.context, self._layout
@@ -39,6 +45,9 @@ class RiskModelBuilder:
         scenario_sets = {
             str(method): self.scenarios.scenario_set(method, layout, window_shocks, market) for method in methods
         }
+        for horizon, method in context.needs.horizons:
+            scenario_set = self._by_horizon[horizon].scenario_set(method, layout, window_shocks, market)
+            scenario_sets[horizon_key(method, horizon)] = scenario_set
         for stress in context.settings.stress:
             scenario_set = stress_scenarios(
                 stress, layout, window_shocks, market, context.calendar, lambda: context.full_history

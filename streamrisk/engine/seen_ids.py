@@ -2,11 +2,9 @@
 
 from collections import OrderedDict
 
-import msgspec
-
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.model.events import Instruction, Trade
-from streamrisk.model.file_contents import digest_of
+from streamrisk.model.file_contents import as_first_stored, digest_of
 from streamrisk.model.records import Stored
 from streamrisk.model.size_limits import MAX_EVENT_IDS
 
@@ -21,7 +19,7 @@ def key_of(instruction: Instruction) -> str:
 
 def content_of(instruction: Instruction) -> str:
     """A short digest. It is stored, so a field that a later release adds must not count while it has its default."""
-    fields = msgspec.to_builtins(instruction, order="sorted")
+    fields = as_first_stored(instruction, "sorted")
     given = {name: value for name, value in fields.items() if name not in _NOT_CONTENT and value is not None}
     return digest_of(_as_floats(given))[:12]
 

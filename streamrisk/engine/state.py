@@ -20,7 +20,7 @@ from streamrisk.engine.portfolio.settlement import settle_first_close
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.engine.seen_ids import SeenIds
 from streamrisk.engine.symbol_alerts import SymbolAlerts
-from streamrisk.model.books import lineage
+from streamrisk.model.books import counts_in, lineage
 from streamrisk.model.events import BaseInstruction
 from streamrisk.model.limits import Limit
 from streamrisk.model.records import CauseKind, Stored
@@ -77,6 +77,11 @@ class EngineState:
             if not portfolio.first_start:
                 portfolio.recompute(list(portfolio.ledger.snapshots))
                 portfolio.forecasts.mark_outdated()
+        # An earlier release kept a book's trade adjustment only as a total.
+        books = portfolio.positions.books
+        portfolio.recompute(
+            [name for name in books if books[name].trade_adjustment and not books[name].symbol_adjustments]
+        )
         start_forecasting(portfolio)
 
     @property
@@ -96,11 +101,11 @@ class EngineState:
         return any(rule and books_of(rule, self.portfolio.tree.index) for rule in rules)
 
     def add_methods_of_limits(self, more: Iterable[Limit] = ()) -> bool:
-        """Adds each method and confidence level that a limit in force needs. Returns whether the settings changed."""
-        old, settings = self.portfolio.context.risk, self.portfolio.context.settings
+        """Adds to the risk model all that the limits in force need. Returns whether it has to be rebuilt."""
+        old, settings = self.portfolio.context, self.portfolio.context.settings
         limits = tuple(rule for rule in (*more, *self.limits.rules.values()) if has_its_scenarios(rule, settings))
-        self.portfolio.use(structs.replace(settings, limits=limits).reported())
-        return self.portfolio.context.risk != old
+        self.portfolio.use(structs.replace(settings, limits=limits).reported(), limits)
+        return self.portfolio.context is not old
 
     def refresh(self, valuation: Valuation, cause: Cause) -> None:
         """Call this after any change that the limit checker cannot follow incrementally."""
@@ -123,8 +128,8 @@ class EngineState:
     def has_limit_on(self, book: str) -> bool:
         """Whether a limit names this book, or one that it counts in and that would go with it."""
         named = {rule.book for rule in self.limits.rules.values()}.intersection(lineage(book))
-        others = [f"{other}/" for other in self.portfolio.positions.books if other != book]
-        return any(name == book or not any(other.startswith(f"{name}/") for other in others) for name in named)
+        others = [other for other in self.portfolio.positions.books if other != book]
+        return any(name == book or not any(counts_in(other, name) for other in others) for name in named)
 
     def stamp(self, instruction: BaseInstruction, rank: int, not_before: Callable[[], int]) -> EntryStamp:
         """Places an instruction in the ledger. Without a believable timestamp, it counts now and after `not_before`."""

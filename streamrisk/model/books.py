@@ -1,4 +1,7 @@
-"""Books are paths: `firm/equities/tech` also counts in `firm/equities` and `firm`."""
+"""Books are paths: `firm/equities/tech` also counts in `firm/equities` and `firm`.
+
+The exception is a part named `@reference`: `fund/@reference` is on the shard of `fund`, but does not count in it.
+"""
 
 from fnmatch import fnmatchcase
 
@@ -6,6 +9,7 @@ from streamrisk.model.errors import require
 from streamrisk.model.size_limits import MAX_BOOK_DEPTH, MAX_NAME
 
 DEFAULT_BOOK = "portfolio"
+REFERENCE_PART = "@reference"
 
 
 def check_name(name: str, key: str) -> None:
@@ -25,14 +29,30 @@ def check_book(book: str) -> None:
 
 
 def lineage(book: str) -> list[str]:
-    """The book and all its ancestors, starting with the top-level book."""
+    """The book and all that it counts in, starting with the highest."""
     parts = book.split("/")
-    return ["/".join(parts[:depth]) for depth in range(1, len(parts) + 1)]
+    first = len(parts) - parts[::-1].index(REFERENCE_PART) if REFERENCE_PART in parts else 1
+    return ["/".join(parts[:depth]) for depth in range(first, len(parts) + 1)]
+
+
+def counts_in(book: str, other: str) -> bool:
+    """Whether `other` is in the book's `lineage`."""
+    return f"{book}/".startswith(f"{other}/") and f"/{REFERENCE_PART}/" not in f"{book[len(other) :]}/"
+
+
+def is_reference(book: str) -> bool:
+    return f"/{REFERENCE_PART}/" in f"/{book}/"
+
+
+def top_level(book: str) -> str:
+    """The first part of the name, which decides the book's shard."""
+    return book.partition("/")[0]
 
 
 def parent(book: str) -> str:
-    """Empty for a top-level book."""
-    return book.rpartition("/")[0]
+    """Empty for a book that counts in no other."""
+    rest, _, last = book.rpartition("/")
+    return "" if last == REFERENCE_PART else rest
 
 
 def tree_order(book: str) -> list[str]:

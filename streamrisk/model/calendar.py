@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
 from functools import cache
-from itertools import islice
+from itertools import islice, takewhile
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -160,6 +160,11 @@ class Calendar:
     def trading_day_after(self, instant: int, days: int) -> date:
         """The date of the first trading day that closes after `instant` if `days` is 1, and so on."""
         return next(islice((day for day in self._days_from(instant) if self.close_on(day) > instant), days - 1, None))
+
+    def trading_days_from(self, start: int, end: int) -> int:
+        """How many trading days there are from the date of one instant to that of another, with both of those."""
+        first, last = self.date_of(start), self.date_of(end)
+        return sum(day >= first for day in takewhile(lambda day: day <= last, self._days_from(start)))
 
     def instant_of(self, written: date | datetime) -> int:
         """A date stands for its close, and a time without an offset is in the clock's zone."""

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 import numpy as np
@@ -16,6 +16,9 @@ from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.times import MIN_TIME
 
 FileKind = Literal["positions", "instruments", "history", "limits"]
+
+# The fields that instruments and limits have gained since their digests were first stored.
+_LATER_FIELDS = frozenset({"attributes", "horizon", "reference", "slice", "persist"})
 
 
 class PriceTable(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=True):
@@ -54,10 +57,24 @@ class PriceTable(Struct, frozen=True, forbid_unknown_fields=True, omit_defaults=
         return History(closes, self.symbols, prices, fixings)
 
 
+def as_first_stored(content: object, order: Literal["sorted"] | None = None) -> Any:
+    """As plain values, without the later fields that are not in use. So a stored digest outlasts an upgrade."""
+    return _without_later_fields(msgspec.to_builtins(content, order=order))
+
+
+def _without_later_fields(value: Any) -> Any:
+    if isinstance(value, dict):
+        unused = {key for key in _LATER_FIELDS & value.keys() if value[key] in (None, "", {})}
+        return {key: _without_later_fields(item) for key, item in value.items() if key not in unused}
+    return [*map(_without_later_fields, value)] if isinstance(value, list | tuple) else value
+
+
 def digest_of(content: object) -> str:
     return hashlib.blake2b(msgspec.msgpack.encode(content), digest_size=12).hexdigest()
 
 
 def rows_digest(rows: Iterable[Position | Instrument]) -> str:
     """It ignores the order of the rows, and the file and line that they came from."""
-    return digest_of(sorted(msgspec.msgpack.encode(structs.replace(row, place="")) for row in rows))
+    placeless = (structs.replace(row, place="") for row in rows)
+    plain = (as_first_stored(row) if isinstance(row, Instrument) else row for row in placeless)
+    return digest_of(sorted(map(msgspec.msgpack.encode, plain)))

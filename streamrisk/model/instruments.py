@@ -1,5 +1,6 @@
 """Instruments and positions, as the input files define them."""
 
+import re
 from datetime import date
 from typing import Literal
 
@@ -8,7 +9,7 @@ from msgspec import Struct
 from streamrisk.model.books import check_book, check_name
 from streamrisk.model.clock import check_calendar
 from streamrisk.model.errors import require
-from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.size_limits import MAX_ATTRIBUTES, MAX_MAGNITUDE
 
 InstrumentType = Literal[
     "share", "future", "cash", "fx", "spread", "rate", "option", "bond", "inverse-future", "fx-forward"
@@ -33,6 +34,11 @@ def major_unit(currency: str) -> tuple[str, float]:
 
 def check_number(number: float | None, key: str) -> None:
     require(number is None or abs(number) <= MAX_MAGNITUDE, key, f"must be a finite number up to {MAX_MAGNITUDE:g}.")
+
+
+def column_key(name: str) -> str:
+    """The one spelling of a column's name: "GICS Sector" is `gics_sector`."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
 class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -72,6 +78,7 @@ class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     curve_type: Literal["zero", "par"] | None = None
     foreign_curve: tuple[tuple[float, str], ...] = ()  # the zero rates of the currency that an FX forward buys
     place: str = ""
+    attributes: dict[str, str] = {}  # the row's further columns, such as sector or issuer
 
     def __post_init__(self) -> None:
         check_name(self.symbol, "symbol")
@@ -83,6 +90,19 @@ class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             require(abs(getattr(self, key)) < 1, key, "is a yearly decimal. Write 5% as 0.05.")
         if self.calendar:
             check_calendar(self.calendar)
+        if self.attributes:
+            self._check_attributes()
+
+    def _check_attributes(self) -> None:
+        require(len(self.attributes) <= MAX_ATTRIBUTES, "attributes", f"may be at most {MAX_ATTRIBUTES}. Drop some.")
+        keys = {column_key(name) for name in self.attributes}
+        require(len(keys) == len(self.attributes), "attributes", "has two columns of one name. Rename one.")
+        for name, value in self.attributes.items():
+            check_name(column_key(name), "the name of a column")
+            is_term = column_key(name) in self.__struct_fields__ and column_key(name) not in ("place", "attributes")
+            require(not is_term, name, "is one of the instrument's terms. Give it beside the symbol.")
+            if value:
+                check_name(value, name)
 
 
 class Position(Struct, frozen=True):

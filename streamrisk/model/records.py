@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from streamrisk.model.limits import Measure, Unit
+from streamrisk.model.limits import FigureUnit, Measure
 
 Zone = Literal["green", "amber", "red"]
 # Why an outcome is no observation of the backtest.
@@ -62,10 +62,14 @@ class LimitAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="limit
     cause: CauseKind
     cause_id: str | None = None  # the id of the trade or other instruction that caused the change
     price: float | None = None  # the price of the tick that caused the change
-    unit: Unit = "money"
+    unit: FigureUnit = "money"
     scenario: str | None = None
     contributors: tuple[Contributor, ...] = ()  # filled in for a breach only
     partial: bool = False  # whether `value` leaves out positions that cannot be valued
+    horizon: int | None = None  # this field and the next two are as in `LimitStatus`
+    reference: str | None = None
+    slice: str | None = None
+    crossed_at: str | None = None  # with `persist`: the time of the cause, since when the figure has stayed beyond
 
 
 class DataAlert(Struct, frozen=True, kw_only=True, tag_field="kind", tag="data"):
@@ -133,7 +137,7 @@ class Outcome(Struct, frozen=True, kw_only=True):
 
 
 class AuditEntry(Struct, frozen=True, kw_only=True):
-    """`action` is "state", "raise-expired", "settings", or the `type` of an instruction other than a trade."""
+    """`action` is "state", "crossing", "raise-expired", "settings", or the `type` of an instruction but a trade."""
 
     event: Literal["audit"] = "audit"
     timestamp: str

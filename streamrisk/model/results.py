@@ -6,10 +6,12 @@ from typing import Literal
 from msgspec import Struct
 
 from streamrisk.model.books import DEFAULT_BOOK
-from streamrisk.model.limits import LimitState, Measure, Unit
+from streamrisk.model.limits import FigureUnit, LimitState, Measure
 from streamrisk.model.records import Contributor, Zone
 
-Reason = Literal["no-price", "no-history", "short-history", "warming-up", "out-of-domain", "no-value"]
+Reason = Literal[
+    "no-price", "no-history", "short-history", "warming-up", "out-of-domain", "no-value", "no-reference", "unclassified"
+]
 
 
 class Unavailable(Struct, frozen=True):
@@ -71,7 +73,7 @@ class LimitStatus(Struct, frozen=True, kw_only=True):
     method: str | None
     confidence: float | None
     scenario: str | None
-    unit: Unit
+    unit: FigureUnit
     limit: float  # the amount in force, including any temporary raise
     warn: float
     value: float | None
@@ -87,6 +89,13 @@ class LimitStatus(Struct, frozen=True, kw_only=True):
     unavailable: Unavailable | None = None
     unjudged: bool = False  # whether the figure is unknown, so that `state` may understate it
     partial_value: float | None = None  # of an unjudged limit: the figure of the positions that can be valued
+    horizon: int | None = None  # given only if the limit has one of its own
+    reference: str | None = None
+    slice: str | None = None  # such as "sector=energy"
+    persist: str | None = None
+    pending: LimitState | None = None  # the state that the figure is in, but has not been in for `persist` yet
+    crossed_at: str | None = None  # when it got there
+    days_in_breach: int = 0  # the trading days of the present breach, with its first and today
 
 
 class PositionRow(Struct, frozen=True):
@@ -111,7 +120,7 @@ class TradeRow(Struct, frozen=True, kw_only=True):
 
 
 class Contribution(Struct, frozen=True, kw_only=True):
-    """The contribution of a position (`symbol`) or of a sub-book (`sub_book`) to a book's ES and VaR."""
+    """What a position (`symbol`), a sub-book (`sub_book`) or a slice (`group`) adds to a book's ES and VaR."""
 
     book: str
     method: str
@@ -126,6 +135,8 @@ class Contribution(Struct, frozen=True, kw_only=True):
     component_var: float
     marginal_var: float | None  # the change in VaR from one more unit
     incremental_var: float | None  # the book's VaR with this part, less its VaR without
+    column: str | None = None  # the column of the instruments file in which the slice has the value `group`
+    group: str | None = None  # it is empty for the instruments that have no value there
 
 
 class Contributors(Struct, frozen=True, kw_only=True):

@@ -109,7 +109,7 @@ def _pnl(portfolio: PortfolioState, books: Sequence[str], rows: range) -> dict[s
                 gains[symbol] = gains.get(symbol, 0.0) + quantity * moves.get(symbol, math.nan)
             actual += math.fsum(quantity * moves.get(symbol, math.nan) for symbol, quantity in held[book].items())
             found[book] = BookPnl(
-                gains, actual + trade_adjustment(ledger, book, closes[row - 1], closes[row], gains_of)
+                gains, actual + trade_adjustment(ledger, book, closes[row - 1], closes[row], gains_of).total
             )
     for book in books:
         if not ledger.knows(book, start):

@@ -20,6 +20,7 @@ from streamrisk.engine.ledger.entries import (
 )
 from streamrisk.engine.ledger.ledger import Ledger
 from streamrisk.engine.ledger.lots import Moment
+from streamrisk.engine.ledger.trade_gains import TradeAdjustment
 from streamrisk.engine.ledger.unit_gains import UnitGains
 from streamrisk.engine.portfolio.marks import mark_to_prices
 from streamrisk.engine.portfolio.positions import Book
@@ -252,13 +253,16 @@ def _is_plain(portfolio: PortfolioState, trade: TradeEntry) -> bool:
 def _add_plain(portfolio: PortfolioState, trade: TradeEntry, gains: UnitGains) -> dict[str, float]:
     old, ledger = portfolio.positions.books.get(trade.book, Book({})), portfolio.ledger
     opening, adjustment = old.held if old.opening is None else old.opening, old.trade_adjustment
+    by_symbol = dict(old.symbol_adjustments)
     moves, flows = ledger.follow([ledger.lot_of(Leg(trade.stamp, trade.quantity, trade))], Moment())
     moves.setdefault(trade.symbol, 0.0)
     if trade.stamp.booked <= portfolio.prices.close:
         opening = opening | {symbol: added(opening.get(symbol, 0.0), moved) for symbol, moved in moves.items()}
     elif trade.mark:
-        adjustment -= trade.quantity * gains.gain(trade.symbol, trade.mark.price, trade.mark.rate)
-        adjustment -= sum(flow.amount * gains.gain(flow.symbol, 1.0, flow.rate) for flow in flows)
+        parts = [(trade.symbol, trade.quantity * gains.gain(trade.symbol, trade.mark.price, trade.mark.rate))]
+        parts += [(flow.symbol, flow.amount * gains.gain(flow.symbol, 1.0, flow.rate)) for flow in flows]
+        for symbol, gain in (part for part in parts if part[1]):
+            adjustment, by_symbol[symbol] = adjustment - gain, by_symbol.get(symbol, 0.0) - gain
     changed = {symbol: added(old.held.get(symbol, 0.0), moved) for symbol, moved in moves.items()}
-    portfolio.positions.update(trade.book, old.held | changed, opening, adjustment)
+    portfolio.positions.update(trade.book, old.held | changed, opening, TradeAdjustment(adjustment, by_symbol))
     return changed

@@ -26,6 +26,11 @@ class _Change(NamedTuple):
     coupons: float = 0.0
 
 
+class TradeAdjustment(NamedTuple):
+    total: float
+    by_symbol: dict[str, float]
+
+
 def _change(
     actions: Actions, symbol: str, quantity: float, mark: Mark | None, stamp: EntryStamp, through: int
 ) -> _Change:
@@ -42,7 +47,7 @@ def _change(
 
 def trade_adjustment(
     ledger: Ledger, book: str, after: int, through: int, gains_of: Callable[[Iterable[str]], UnitGains]
-) -> float:
+) -> TradeAdjustment:
     """What to add to the gain of the positions at `bar_end`, for the changes that were booked since `after`."""
 
     def is_in_bar(stamp: EntryStamp | None) -> bool:
@@ -79,8 +84,12 @@ def trade_adjustment(
     ]
 
     gains = gains_of(change.symbol for change in changes) if changes else None
-    traded = math.fsum(each.quantity * gains.gain(each.symbol, *each[2:]) for each in changes if gains)
-    return math.fsum(leg.trade.adjustment for leg in legs if leg.stamp is leg.trade.stamp) - traded
+    parts = [(each.symbol, -each.quantity * gains.gain(each.symbol, *each[2:])) for each in changes if gains]
+    parts += [(leg.trade.symbol, leg.trade.adjustment) for leg in legs if leg.stamp is leg.trade.stamp]
+    by_symbol: dict[str, float] = {}
+    for symbol, amount in parts:
+        by_symbol[symbol] = by_symbol.get(symbol, 0.0) + amount
+    return TradeAdjustment(math.fsum(amount for _, amount in parts), {s: each for s, each in by_symbol.items() if each})
 
 
 def bar_end(after: int, through: int) -> Moment:

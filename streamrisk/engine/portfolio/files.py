@@ -7,7 +7,7 @@ from msgspec import json
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.model.events import FilesPart, LoadFiles
-from streamrisk.model.file_contents import FileKind, PriceTable, digest_of, rows_digest
+from streamrisk.model.file_contents import FileKind, PriceTable, as_first_stored, digest_of, rows_digest
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup, positions_time
 
@@ -22,7 +22,7 @@ def files_of(setup: Setup, *, force: bool = False) -> LoadFiles:
         "instruments": rows_digest(setup.instruments),
         "history": digest_of(history),
         "positions": digest_of([rows_digest(setup.positions), as_of]),
-        "limits": digest_of(setup.settings.limits),
+        "limits": digest_of(as_first_stored(setup.settings.limits)),
     }
     return LoadFiles(
         id=f"files-{digest_of(digests)}",

@@ -6,7 +6,9 @@ from collections.abc import Callable, Collection, Mapping
 from msgspec import Struct, field, json
 
 from streamrisk.engine.changeset import ChangeSet
-from streamrisk.model.books import lineage
+from streamrisk.engine.ledger.trade_gains import TradeAdjustment
+from streamrisk.engine.limits.figures import GainAdjustments
+from streamrisk.model.books import counts_in, lineage
 from streamrisk.model.records import Stored
 from streamrisk.risk.portfolio.tree import Holdings
 
@@ -17,6 +19,7 @@ class Book(Struct, frozen=True, omit_defaults=True):
     # A position's gain counts from the last close. This corrects the book's for what was traded since at other prices.
     trade_adjustment: float = field(default=0.0, name="carry")
     filed: str = ""  # a digest of its rows in the positions file, or empty if it is not in that file
+    symbol_adjustments: dict[str, float] = {}  # `trade_adjustment` by symbol, for the limits on a slice
 
 
 class Positions:
@@ -38,22 +41,26 @@ class Positions:
     def trade_adjustments(self) -> dict[str, float]:
         return {name: book.trade_adjustment for name, book in self.books.items() if book.trade_adjustment}
 
+    def adjustments(self) -> GainAdjustments:
+        by_symbol = {name: book.symbol_adjustments for name, book in self.books.items() if book.symbol_adjustments}
+        return GainAdjustments(self.trade_adjustments(), by_symbol)
+
     def put(self, name: str, book: Book) -> None:
         self.books[name] = book
         self._unsaved.add(name)
 
     def totals(self, name: str, symbol: str) -> dict[str, float]:
         """The net quantity of `symbol` in the book and in each of its ancestors."""
-        holders = [(f"{other}/", book.held[symbol]) for other, book in self.books.items() if symbol in book.held]
-        return {node: math.fsum(q for other, q in holders if other.startswith(f"{node}/")) for node in lineage(name)}
+        holders = [(other, book.held[symbol]) for other, book in self.books.items() if symbol in book.held]
+        return {node: math.fsum(q for other, q in holders if counts_in(other, node)) for node in lineage(name)}
 
     def update(
-        self, name: str, held: Mapping[str, float], opening: Mapping[str, float], trade_adjustment: float
+        self, name: str, held: Mapping[str, float], opening: Mapping[str, float], adjustment: TradeAdjustment
     ) -> None:
         """A symbol that the book had, and that `held` lacks, is set to zero."""
         old = self.books.get(name, Book({}))
         every = dict.fromkeys([*old.held, *opening], 0.0)
-        self.put(name, Book(every | dict(held), dict(opening), trade_adjustment, old.filed))
+        self.put(name, Book(every | dict(held), dict(opening), adjustment.total, old.filed, adjustment.by_symbol))
 
     def roll(self, needed: Collection[str], is_kept: Callable[[str], bool]) -> bool:
         """Starts a new bar, and returns whether a position or a book went.

@@ -7,7 +7,7 @@ from itertools import compress
 from msgspec import json, structs
 
 from streamrisk.engine.changeset import ChangeSet
-from streamrisk.engine.context import EngineContext
+from streamrisk.engine.context import EngineContext, LimitNeeds
 from streamrisk.engine.ledger.cash import CashRules
 from streamrisk.engine.ledger.entries import SNAPSHOT_RANK
 from streamrisk.engine.ledger.ledger import Ledger
@@ -25,6 +25,7 @@ from streamrisk.engine.portfolio.positions import Positions
 from streamrisk.engine.portfolio.shut_books import shut_books
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.model.arrays import BoolArray, FloatArray
+from streamrisk.model.limits import Limit
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
@@ -136,9 +137,10 @@ class PortfolioState:
         self._schedule = None
         self.track_symbols()
 
-    def use(self, risk: RiskSettings) -> None:
-        if risk != self.context.risk:
-            self.model_builder = RiskModelBuilder(replace(self.context, risk=risk))
+    def use(self, risk: RiskSettings, limits: Iterable[Limit] = ()) -> None:
+        needs = LimitNeeds.of(limits, risk)
+        if (risk, needs) != (self.context.risk, self.context.needs):
+            self.model_builder = RiskModelBuilder(replace(self.context, risk=risk, needs=needs))
 
     def rebuild(self, *, scenarios: bool = True, books: bool = True) -> Valuation:
         holdings, market = self.positions.holdings(), self.prices.market()
@@ -177,7 +179,7 @@ class PortfolioState:
             self.prices.track(self.context.reference.needs({*held, *opening}))
             adjustment = trade_adjustment(self.ledger, name, close, NEVER, self.unit_gains)
             old = self.positions.books.get(name)
-            if old or held or opening or adjustment:
+            if old or held or opening or adjustment.total:
                 self.positions.update(name, held, opening, adjustment)
                 now = self.positions.held(name)
                 changed[name] = {s: quantity for s, quantity in now.items() if not old or old.held.get(s) != quantity}

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from streamrisk.engine.engine import Engine
 from streamrisk.engine.views.view import View
-from streamrisk.model.books import lineage
+from streamrisk.model.books import top_level
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
 from streamrisk.store.client import StoreClient
@@ -25,7 +25,7 @@ _PAGE = 10_000
 
 def shard_of(book: str, shards: int) -> int:
     """This mapping is part of the store's format, so it must never change."""
-    return zlib.crc32(lineage(book)[0].encode()) % shards
+    return zlib.crc32(top_level(book).encode()) % shards
 
 
 def shard_count(setup: Setup) -> int:

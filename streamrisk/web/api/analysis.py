@@ -8,7 +8,7 @@ from typing import Literal
 from aiohttp import web
 
 from streamrisk.engine.views.view import View
-from streamrisk.model.books import check_book, check_name, lineage
+from streamrisk.model.books import check_book, check_name, top_level
 from streamrisk.model.errors import require
 from streamrisk.model.instruments import check_number
 from streamrisk.model.results import ProposedTrade, WhatIfResult
@@ -68,7 +68,7 @@ class Analysis:
         trades = await _proposed_trades(request)
         by_top: dict[str, list[ProposedTrade]] = {}
         for trade in trades:
-            by_top.setdefault(lineage(trade.book)[0], []).append(trade)
+            by_top.setdefault(top_level(trade.book), []).append(trade)
         parts = [] if trades else await self._backend.analyse(lambda view: view.whatif(()))
         # Top-level books share nothing, and may be on different shards.
         for top, own in by_top.items():
