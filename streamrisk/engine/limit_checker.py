@@ -47,7 +47,7 @@ class LimitChecker:
     ) -> None:
         """Evaluates every limit at `valuation`, which must be at the present prices. `row` is as for `hold`."""
         self._portfolio, self._register = portfolio, register
-        limits = register.book_limits(portfolio.tree.index, portfolio.context.risk.confidence)
+        limits = register.book_limits(portfolio.tree.index, portfolio.context.risk)
         register.retire(limits, portfolio.tree.index, cause)
         built = build_tables(valuation, limits, use_bounds=use_bounds)
         self.tables, self._index, self.limits, self._nodes, self._positions = built

@@ -5,14 +5,32 @@ from typing import Literal
 
 from msgspec import Struct
 
-from streamrisk.model.books import check_name
+from streamrisk.model.books import REFERENCE_PART, check_book, check_name, counts_in, is_reference, parent
 from streamrisk.model.errors import require
 from streamrisk.model.methods import Method, check_confidence
-from streamrisk.model.size_limits import MAX_MAGNITUDE
+from streamrisk.model.size_limits import MAX_HORIZON, MAX_MAGNITUDE
+from streamrisk.model.slices import Selection, check_slice, selection_of, slice_text
+from streamrisk.model.times import DAY, duration
 
-Measure = Literal["var", "es", "loss", "gross", "net", "concentration", "stress"]
+Measure = Literal[
+    "var",
+    "es",
+    "loss",
+    "gross",
+    "net",
+    "concentration",
+    "stress",
+    "delta",
+    "gamma",
+    "vega",
+    "dv01",
+    "drawdown",
+    "relative-var",
+]
 LimitState = Literal["ok", "warning", "breach"]
 Unit = Literal["money", "share"]
+# The unit of a limit's figure. That of `relative-var` is a ratio, whatever the unit of its two VaRs.
+FigureUnit = Literal["money", "share", "ratio"]
 
 # The display names of each measure: one for a table cell, and one for use within a sentence.
 MEASURE_NAMES: dict[Measure, tuple[str, str]] = {
@@ -23,6 +41,12 @@ MEASURE_NAMES: dict[Measure, tuple[str, str]] = {
     "net": ("Net", "net exposure"),
     "concentration": ("Concentration", "concentration"),
     "stress": ("Stress", "stress loss"),
+    "delta": ("Delta", "delta"),
+    "gamma": ("Gamma", "gamma"),
+    "vega": ("Vega", "vega"),
+    "dv01": ("DV01", "DV01"),
+    "drawdown": ("Drawdown", "drawdown"),
+    "relative-var": ("Relative VaR", "relative VaR"),
 }
 
 
@@ -32,13 +56,17 @@ class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     book: str
     amount: float
     measure: Measure = "var"
-    method: Method = "historical"  # only for the measures var and es
-    confidence: float = 0.99  # only for the measures var and es
+    method: Method = "historical"  # this field and the next are only for the measures var, es and relative-var
+    confidence: float = 0.99
     scenario: str = ""  # only for the measure stress
     unit: Unit = "money"
     warn: float = 0.9
     clear: float = 0.98
     name: str = ""
+    horizon: int | None = None  # in bars, for a measure that has a method. None means that of `[risk]`
+    reference: str = ""  # only for the measure relative-var: the book whose VaR divides this book's
+    slice: dict[str, str | tuple[str, ...]] = {}  # by column of the instruments file: the values that count
+    persist: str = ""  # how long the figure must stay beyond a threshold before its state is entered
 
     def __post_init__(self) -> None:
         check_name(self.book, "book")
@@ -54,18 +82,68 @@ class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             "scenario",
             'names a [[stress]] entry, and goes with measure = "stress". Give both or neither.',
         )
+        if self.horizon is not None:
+            require(self.is_modelled, "horizon", "goes with the measures var, es and relative-var. Remove it.")
+            require(1 <= self.horizon <= MAX_HORIZON, "horizon", f"must be from 1 to {MAX_HORIZON:,} bars.")
+        require(self.persistence <= 31 * DAY, "persist", 'must be at most "31d".')
+        check_slice(self.slice)
+        self._check_reference()
+
+    def _check_reference(self) -> None:
+        require(
+            bool(self.reference) == (self.measure == "relative-var"),
+            "reference",
+            'names a book, and goes with measure = "relative-var". Give both or neither.',
+        )
+        if self.reference:
+            check_book(self.reference)
+            require(
+                is_reference(self.reference) or not parent(self.reference),
+                "reference",
+                f'"{self.reference}" counts in "{parent(self.reference)}", as if it were held. '
+                f'Move its positions to "{parent(self.reference)}/{REFERENCE_PART}", or to a top-level book.',
+            )
+            require(not counts_in(self.book, self.reference), "reference", "includes the book. Name another.")
 
     @property
     def is_modelled(self) -> bool:
-        """Whether `method` and `confidence` apply."""
-        return self.measure in ("var", "es")
+        """Whether `method`, `confidence` and `horizon` apply."""
+        return self.measure in ("var", "es", "relative-var")
+
+    @property
+    def selection(self) -> Selection:
+        return selection_of(self.slice) if self.slice else ()
+
+    @property
+    def persistence(self) -> int:
+        """`persist` in nanoseconds."""
+        return duration(self.persist, "persist") if self.persist else 0
+
+    @property
+    def figure_unit(self) -> FigureUnit:
+        return "ratio" if self.reference else self.unit
 
     @property
     def rule(self) -> str:
         """The id by which the limit is changed, raised and acknowledged."""
+        return self.name or self._described(slice_text(self.slice))
+
+    def _described(self, part: str) -> str:
         detail = [self.method, str(self.confidence)] if self.is_modelled else [self.scenario]
-        parts = [self.book, self.measure, *detail, "share" if self.unit == "share" else ""]
-        return self.name or ":".join(part for part in parts if part)
+        horizon = f"{self.horizon}-bar" if self.horizon else ""
+        parts = [self.book, self.measure, *detail, horizon, self.reference, part, "share" * (self.unit == "share")]
+        return ":".join(part for part in parts if part)
+
+    def is_looser_than(self, old: "Limit") -> bool:
+        """False only if this rule is in warning or in breach whenever `old` would be, and for at least as long."""
+        return not (
+            (self._described(""), self.selection) == (old._described(""), old.selection)
+            and self.amount <= old.amount
+            and self.warn * self.amount <= old.warn * old.amount
+            and self.clear * self.amount <= old.clear * old.amount
+            and self.clear * (self.warn * self.amount) <= old.clear * (old.warn * old.amount)
+            and self.persistence <= old.persistence
+        )
 
 
 class Stress(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):

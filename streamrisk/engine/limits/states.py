@@ -9,6 +9,7 @@ from streamrisk.engine.changeset import Cause, ChangeSet, alert_id
 from streamrisk.engine.limits.rules import BookLimit, LimitStateRecord, apply_rules, by_id
 from streamrisk.model.events import Acknowledge, RaiseLimit
 from streamrisk.model.limits import Limit, LimitState
+from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import AuditEntry, Contributor, DataAlert, LimitAlert, Stored
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import NEVER, duration, iso, to_nanos
@@ -53,8 +54,8 @@ class LimitRegister:
         self._shared = True
         return self.rules, self.states
 
-    def book_limits(self, books: Mapping[str, int], confidences: Sequence[float]) -> list[BookLimit]:
-        return apply_rules(self.rules, self.states, books, confidences)
+    def book_limits(self, books: Mapping[str, int], risk: RiskSettings) -> list[BookLimit]:
+        return apply_rules(self.rules, self.states, books, risk)
 
     def set_rules(self, rules: Rules) -> None:
         """A raise ends when its limit is changed or removed."""

@@ -4,18 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import BookLimit
-from streamrisk.engine.views.results import ResultBuilder
 from streamrisk.model.arrays import FloatArray, IntArray
+from streamrisk.model.books import counts_in
 from streamrisk.model.results import Cut
+from streamrisk.risk.instruments.columns import slice_mask
 from streamrisk.risk.instruments.kind import CASH, MARGINED
-from streamrisk.risk.instruments.tables import GAIN
+from streamrisk.risk.instruments.tables import EXPOSURE, GAIN
 from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.book_weights import Amounts
 from streamrisk.risk.portfolio.contributions import marginal_figures
-from streamrisk.risk.portfolio.limit_measures import MEASURES, aggregate
+from streamrisk.risk.portfolio.limit_measures import MEASURES, aggregate, parts_of
 from streamrisk.risk.portfolio.tree import Holdings
-from streamrisk.risk.portfolio.valuation import ADAPTIVE_KEY
 
 # A large book is not searched in full. This many positions are tried for their total effect on the figure, and as many
 # for their effect per unit of exposure.
@@ -27,21 +28,26 @@ _BISECTIONS = 30
 
 
 def _figure_after(
-    results: ResultBuilder, limit: BookLimit, instruments: IntArray, has_cash: bool
+    figures: LimitFigures, limit: BookLimit, instruments: IntArray, has_cash: bool
 ) -> Callable[[FloatArray], FloatArray]:
     """The limit's figure as a function of the quantity that is traded in each of `instruments`, one at a time."""
-    valuation, measure, tree = results.valuation, MEASURES[limit.rule.measure], results.valuation.tree
-    span = tree.span(limit.node)
-    per_unit = valuation.exposure if limit.scenario_set else valuation.per_unit(measure.component)
+    (valuation, node), measure = figures.scope(limit), MEASURES[limit.rule.measure]
+    tree, reference_figure = valuation.tree, figures.reference_figure(limit)
+    span = tree.span(node)
+    per_unit = valuation.exposure if limit.scenario_set else figures.per_unit(measure.component)
     sizes = tree.amounts(per_unit)[span]
     places = np.searchsorted(tree.instruments[span], instruments)
     units = valuation.unit_pnl(limit.scenario_set, instruments) if limit.scenario_set else np.zeros(0)
 
     worth, fx_rows = valuation.worth[instruments], valuation.pricing.instruments["fx_row"][instruments]
-    is_adaptive, cash = limit.scenario_set == ADAPTIVE_KEY, np.zeros(len(instruments))
+    cash = np.zeros(len(instruments))
     if has_cash and limit.scenario_set:
         # What is sold turns into cash in its own currency, unless it is that cash.
         is_paid = (fx_rows >= 0) & (valuation.pricing.instruments["pricer"][instruments] != CASH)
+        reference, symbols = valuation.layout.reference, valuation.layout.symbols
+        paid_in = [reference.cash_in(reference[symbols[at]].currency) for at in instruments.tolist()]
+        is_paid &= slice_mask(reference, limit.rule.selection, paid_in).members
+        is_adaptive = valuation.risk_model.scenario_sets[limit.scenario_set].sub_bars is not None
         cash, shocks = -worth * is_paid, valuation.risk_model.scenario_sets[limit.scenario_set].matrix[fx_rows]
         if is_adaptive:
             shocks = np.hstack([shocks, valuation.open_bar.rates[instruments]])
@@ -51,34 +57,35 @@ def _figure_after(
 
     def after(traded: FloatArray) -> FloatArray:
         if limit.scenario_set:
-            spec = valuation.risk_model.scenario_sets[limit.scenario_set].estimators[
-                limit.confidence_index : limit.confidence_index + 1
-            ]
-            pnl = valuation.pnl(limit.scenario_set)[limit.node] + traded[:, None] * units
+            pnl = valuation.pnl(limit.scenario_set)[node] + traded[:, None] * units
             trades = Amounts.each(instruments, traded)._replace(cash=cash * traded)
-            pnl = valuation.changed(limit.scenario_set, limit.node, pnl, trades)
-            figure = estimate_rows(spec, pnl)[:, 0, measure.figure]
+            pnl = valuation.changed(limit.scenario_set, node, pnl, trades)
+            figure = estimate_rows(figures.estimator(limit), pnl)[:, 0, measure.figure]
         else:
             new = np.tile(sizes, (len(traded), 1))
             new[np.arange(len(traded)), places] += traded * per_unit[instruments]
             figure = aggregate(measure.figure, new.ravel(), np.arange(len(traded) + 1) * len(sizes))
         if limit.rule.unit == "money":
-            return figure
-        value = results.values[limit.node] + traded * worth * (not has_cash)
-        return np.asarray(figure / np.where(value > 0, value, np.nan))
+            return figure / reference_figure
+        value = figures.value(limit) + traded * worth * (not has_cash)
+        return np.asarray(figure / np.where(value > 0, value, np.nan) / reference_figure)
 
     return after
 
 
-def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit, has_cash: bool) -> Cut | None:
+def smallest_cut(figures: LimitFigures, holdings: Holdings, limit: BookLimit, has_cash: bool) -> Cut | None:
     """The cut that gives up the least exposure. None if no single position is enough, or if no trade can help."""
-    valuation, rule = results.valuation, limit.rule
-    under = [(book, held) for book, held in holdings.items() if f"{book}/".startswith(f"{limit.book}/")]
+    (valuation, node), rule, members = figures.scope(limit), limit.rule, figures.mask(limit)
+    under = [(book, held) for book, held in holdings.items() if counts_in(book, limit.book)]
     options = [(book, symbol, quantity) for book, held in under for symbol, quantity in held.items() if quantity]
-    if has_cash and not limit.scenario_set:
+    options = [option for option in options if members[valuation.layout.index[option[1]]]]
+    if has_cash and MEASURES[rule.measure].component == EXPOSURE:
         # The sale of a foreign asset leaves its exposure in foreign cash.
         table, index = valuation.pricing.instruments, valuation.layout.index
         stays = (table["fx_steps"] > 0) & (table["pricer"] != CASH) & (table["pricer"] != MARGINED)
+        reference = valuation.layout.reference
+        paid_in = [reference.cash_in(reference[symbol].currency) for symbol in valuation.layout.symbols]
+        stays &= slice_mask(reference, rule.selection, paid_in).members
         options = [option for option in options if not stays[index[option[1]]]]
     if MEASURES[rule.measure].component == GAIN or not options:
         return None
@@ -87,12 +94,14 @@ def smallest_cut(results: ResultBuilder, holdings: Holdings, limit: BookLimit, h
     exposure = effect = np.abs(held * valuation.exposure[instruments])
     if limit.scenario_set:
         distinct, back = np.unique(instruments, return_inverse=True)
-        pnl = valuation.pnl(limit.scenario_set)[limit.node]
-        slopes = marginal_figures(valuation, limit.scenario_set, limit.node, limit.confidence_index, distinct, pnl)
+        pnl = valuation.pnl(limit.scenario_set)[node]
+        slopes = marginal_figures(valuation, limit.scenario_set, node, limit.confidence_index, distinct, pnl)
         effect = held * slopes[back, 1]
+    elif (component := MEASURES[rule.measure].component) != EXPOSURE:
+        effect = parts_of(MEASURES[rule.measure].figure, held * figures.per_unit(component)[instruments])
     by_size = effect / np.maximum(exposure, 1e-300)
     tried = np.union1d(np.argsort(-effect)[:_SHORTLIST], np.argsort(-by_size)[:_SHORTLIST])
-    after, held = _figure_after(results, limit, instruments[tried], has_cash), held[tried]
+    after, held = _figure_after(figures, limit, instruments[tried], has_cash), held[tried]
 
     # An existing breach ends only below its clearing level. One that the proposed trades would cause only has to stay
     # below the limit.

@@ -6,6 +6,7 @@ from typing import Any
 
 from streamrisk.engine.context import EngineContext
 from streamrisk.engine.ledger.entries import Entry
+from streamrisk.engine.limits.figures import GainAdjustments
 from streamrisk.engine.limits.rules import LimitStates
 from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
 from streamrisk.model.arrays import FloatArray
@@ -29,7 +30,8 @@ class ViewInputs:
     opening: Holdings
     closes: FloatArray
     earlier: Window
-    trade_adjustments: Mapping[str, float] = field(default_factory=dict)
+    adjustments: GainAdjustments = field(default_factory=GainAdjustments)
+    now: int = 0  # the monitor's clock
     stale: tuple[str, ...] = ()
     outcomes: tuple[CloseOutcomes, ...] = ()
     zones: tuple[ZoneRow, ...] = ()

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from streamrisk.engine.limits.rules import BookLimit, judged_figure
 from streamrisk.model.arrays import BoolArray, FloatArray
 from streamrisk.model.methods import RiskSettings
-from streamrisk.model.results import BookRow, LimitStatus, RiskRow, StressRow, Unavailable, number_or_none
-from streamrisk.model.times import iso
+from streamrisk.model.results import BookRow, RiskRow, StressRow, number_or_none
+from streamrisk.risk.instruments.tables import GREEKS
 from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.book_weights import Amounts
 from streamrisk.risk.portfolio.intervals import intervals
@@ -17,8 +16,6 @@ from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, by_node
 from streamrisk.risk.portfolio.sensitivities import beta_exposures, greeks
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.scenario_set import stress_key
-
-_NO_VALUE = Unavailable("no-value", "The book's value is not above zero, so a share of it has no meaning.")
 
 
 def share_of(figure: float, value: float) -> float | None:
@@ -32,15 +29,14 @@ class ResultBuilder:
         self, valuation: Valuation, risk: RiskSettings, trade_adjustments: FloatArray, stale: Sequence[str]
     ) -> None:
         self.valuation, self._risk, self._tree = valuation, risk, valuation.tree
-        self._trade_adjustments = trade_adjustments
         self.values = valuation.total(valuation.worth)
         self.aggregates = {
             measure: by_node(valuation, measure, trade_adjustments)
             for measure, spec in MEASURES.items()
-            if spec.figure > ES
+            if spec.figure > ES and spec.component not in GREEKS and measure in BookRow.__struct_fields__
         }
         is_stale = np.array([factor in stale for factor in valuation.layout.factors] if stale else [], bool)
-        self._stale = valuation.tree.holding(valuation.layout.touched_by(is_stale)) if stale else {}
+        self.stale_nodes = valuation.tree.holding(valuation.layout.touched_by(is_stale)) if stale else {}
         self._risk_rows: tuple[RiskRow, ...] | None = None
 
     def _gross_share(self, instruments: BoolArray) -> FloatArray:
@@ -102,7 +98,7 @@ class ResultBuilder:
                     proxied=number_or_none(proxied_share[node]),
                     diversification=number_or_none(parts[node][confidence_index] - var),
                     superadditive=var - parts[node][confidence_index] > 1e-9 * abs(var),
-                    stale=node in self._stale,
+                    stale=node in self.stale_nodes,
                     unavailable=valuation.why_not(method, node, confidence_index) if math.isnan(var) else None,
                 )
                 for confidence_index, (var, es, var_error, es_error) in enumerate(by_confidence)
@@ -110,7 +106,7 @@ class ResultBuilder:
 
     def books(self) -> list[BookRow]:
         columns = (
-            {str(name): figures for name, figures in self.aggregates.items() if name in BookRow.__struct_fields__}
+            {str(name): figures for name, figures in self.aggregates.items()}
             # A book's row shows the sign of its net exposure. A limit is on its size.
             | {"value": self.values, "net": self.valuation.total(self.valuation.exposure)}
             | greeks(self.valuation)
@@ -122,7 +118,7 @@ class ResultBuilder:
                 book=book,
                 volatility_ratio=share_of(*self.valuation.volatilities[node]),
                 beta=share_of(columns["beta_exposure"][node], columns["value"][node]),
-                stale=node in self._stale,
+                stale=node in self.stale_nodes,
                 **{name: number_or_none(column[node]) for name, column in columns.items()},
             )
             for node, book in enumerate(self._tree.names)
@@ -140,57 +136,3 @@ class ResultBuilder:
             )
             for node, loss in enumerate(self.valuation.figures(key)[:, 0, 0].tolist())
         ]
-
-    def judged_figure(self, limit: BookLimit) -> tuple[float, Unavailable | None]:
-        """What is compared with the limit's amount, and the reason if it is partial or NaN."""
-        valuation, key, node, spec = self.valuation, limit.scenario_set, limit.node, MEASURES[limit.rule.measure]
-        if not valuation.has_scenarios(key, limit.confidence_index):
-            return math.nan, valuation.why_not(key, node, limit.confidence_index)
-        is_partial, value = node in valuation.coverage(key).missing, self.values[node]
-        if key and is_partial:
-            estimators = valuation.risk_model.scenario_sets[key].estimators
-            figure = estimate_rows(estimators, valuation.pnl(key)[node : node + 1])[
-                0, limit.confidence_index, spec.figure
-            ]
-        elif key:
-            figure = valuation.figures(key)[node, limit.confidence_index, spec.figure]
-        elif is_partial:
-            figure = by_node(valuation, limit.rule.measure, self._trade_adjustments, unpriced=0.0)[node]
-        else:
-            figure = self.aggregates[limit.rule.measure][node]
-        if is_partial:
-            value = self._tree.total(
-                self._tree.amounts(np.where(valuation.price_coverage.excluded, 0.0, valuation.worth))
-            )[node]
-        why = valuation.why_not(key, node, limit.confidence_index) if is_partial or math.isnan(figure) else None
-        return judged_figure(float(figure), float(value), limit.rule.unit == "share"), why
-
-    def limit(self, limit: BookLimit) -> LimitStatus:
-        rule, record, node = limit.rule, limit.record, limit.node
-        figure, unavailable = self.judged_figure(limit)
-        has_value = math.isfinite(figure) and (rule.unit == "money" or not self.values[node] <= 0)
-        value = figure if has_value and not unavailable else None
-        return LimitStatus(
-            rule=limit.id,
-            book=limit.book,
-            measure=rule.measure,
-            method=rule.method if rule.is_modelled else None,
-            confidence=rule.confidence if rule.is_modelled else None,
-            scenario=rule.scenario or None,
-            unit=rule.unit,
-            limit=limit.amount,
-            warn=rule.warn,
-            value=value,
-            utilisation=None if value is None else value / limit.amount,
-            state=record.state,
-            alert=record.alert,
-            since=record.since,
-            acknowledged=record.acknowledged,
-            acknowledged_by=record.acknowledged_by,
-            comment=record.comment,
-            raised_until=iso(record.raised_until) if record.raised_until else None,
-            stale=node in self._stale,
-            unavailable=(unavailable or _NO_VALUE) if value is None else None,
-            unjudged=unavailable is not None,
-            partial_value=figure if has_value and unavailable else None,
-        )

@@ -8,11 +8,13 @@ import numpy as np
 
 from streamrisk.engine.ledger.amendments import trade_rows
 from streamrisk.engine.ledger.entries import CancelEntry, SnapshotEntry, TradeEntry
+from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import apply_rules
 from streamrisk.engine.outcomes.close_outcomes import series_of
 from streamrisk.engine.views import whatif
 from streamrisk.engine.views.explain import explain
 from streamrisk.engine.views.inputs import ViewInputs
+from streamrisk.engine.views.limits import limit_status, with_next_state
 from streamrisk.engine.views.results import ResultBuilder, share_of
 from streamrisk.model import results as r
 from streamrisk.model.books import tree_order
@@ -48,7 +50,13 @@ class View:
     def _results(self) -> ResultBuilder:
         inputs = self._inputs
         valuation = Valuation(inputs.risk_model, inputs.tree, inputs.market)
-        return ResultBuilder(valuation, self._risk, inputs.tree.roll_up(inputs.trade_adjustments), inputs.stale)
+        return ResultBuilder(valuation, self._risk, inputs.tree.roll_up(inputs.adjustments.trades), inputs.stale)
+
+    @cached_property
+    def _limit_figures(self) -> LimitFigures:
+        inputs = self._inputs
+        applied = apply_rules(inputs.rules, inputs.states, inputs.tree.index, self._risk)
+        return LimitFigures(self._results.valuation, applied, inputs.adjustments)
 
     def _nodes(self, book: str | None) -> list[int]:
         return [self._inputs.tree.index[name] for name in _chosen(book, self._inputs.tree.index, "book")]
@@ -65,12 +73,8 @@ class View:
 
     def limits(self) -> list[r.LimitStatus]:
         """A view without a feed has no earlier states, so each limit's state follows from its figure alone."""
-        inputs = self._inputs
-        applied = apply_rules(inputs.rules, inputs.states, inputs.tree.index, self._risk.confidence)
-        return [
-            self._results.limit(limit) if inputs.feed else whatif.with_next_state(self._results, limit)
-            for limit in applied
-        ]
+        figures, status = self._limit_figures, limit_status if self._inputs.feed else with_next_state
+        return [status(self._inputs, figures, limit, self._results.stale_nodes) for limit in figures.limits]
 
     def positions(self) -> list[r.PositionRow]:
         """What each book holds itself."""
@@ -147,7 +151,7 @@ class View:
         return r.Distribution(book=book, method=method, edges=tuple(edges.tolist()), shares=tuple(shares.tolist()))
 
     def whatif(self, trades: Sequence[r.ProposedTrade]) -> r.WhatIfResult:
-        return whatif.whatif(self._inputs, self._results, trades)
+        return whatif.whatif(self._inputs, self._results, self._limit_figures, trades)
 
     def explain(self, book: str | None = None) -> list[r.VarChange]:
         self._nodes(book)

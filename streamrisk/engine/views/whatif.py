@@ -4,39 +4,24 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from msgspec import structs
 
 from streamrisk.engine.ledger.entries import added
-from streamrisk.engine.limits.rules import STATES, BookLimit, apply_rules, next_state
+from streamrisk.engine.limits.figures import LimitFigures
+from streamrisk.engine.limits.rules import apply_rules
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import too_large
 from streamrisk.engine.views.cuts import smallest_cut
 from streamrisk.engine.views.inputs import ViewInputs
+from streamrisk.engine.views.limits import with_next_state
 from streamrisk.engine.views.results import ResultBuilder
 from streamrisk.model.books import check_book
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.instruments import check_number
-from streamrisk.model.results import LimitStatus, ProposedTrade, WhatIfResult
-from streamrisk.risk.instruments.tables import GAIN
-from streamrisk.risk.portfolio.limit_measures import MEASURES
+from streamrisk.model.results import ProposedTrade, WhatIfResult
 from streamrisk.risk.portfolio.tree import BookTree, Holdings, nodes_of, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 
 _MAX_CUTS = 10
-
-
-def with_next_state(results: ResultBuilder, limit: BookLimit) -> LimitStatus:
-    """The limit's status, with the state that its figure would move it to."""
-    status, rule = results.limit(limit), limit.rule
-    (figure, why), present = results.judged_figure(limit), STATES.index(status.state)
-    called_for = next_state(present, figure, float(limit.amount), float(rule.warn), float(rule.clear))
-    # A partial figure can raise the state, but not lower it.
-    state = STATES[max(called_for, present) if why else called_for]
-    if state == status.state:
-        return status
-    return structs.replace(
-        status, state=state, alert=None, since=None, acknowledged=False, acknowledged_by="", comment=""
-    )
 
 
 def _cash_leg(inputs: ViewInputs, trade: ProposedTrade) -> Iterator[tuple[str, float]]:
@@ -69,7 +54,9 @@ def _after(inputs: ViewInputs, trades: Sequence[ProposedTrade]) -> Holdings:
     return holdings
 
 
-def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrade]) -> WhatIfResult:
+def whatif(
+    inputs: ViewInputs, now: ResultBuilder, present: LimitFigures, trades: Sequence[ProposedTrade]
+) -> WhatIfResult:
     context, holdings = inputs.context, _after(inputs, trades)
     risk_model = inputs.risk_model
     if not risk_model.layout.index.keys() >= set(symbols_of(holdings)):
@@ -77,14 +64,8 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
 
     def results_of(held: Holdings) -> ResultBuilder:
         tree = BookTree.of(held, risk_model.layout.index)
-        results = ResultBuilder(
-            Valuation(risk_model, tree, inputs.market), context.risk, np.zeros(len(tree)), inputs.stale
-        )
-        # A trade at the market leaves the bar's gain as it is.
-        nodes = [inputs.tree.index.get(name, -1) for name in tree.names]
-        for measure in (measure for measure, spec in MEASURES.items() if spec.component == GAIN):
-            results.aggregates[measure] = np.append(now.aggregates[measure], 0.0)[nodes]
-        return results
+        valuation = Valuation(risk_model, tree, inputs.market)
+        return ResultBuilder(valuation, context.risk, np.zeros(len(tree)), inputs.stale)
 
     after = results_of(holdings) if trades else now
     tree = after.valuation.tree
@@ -92,8 +73,10 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
         now if tree.names == inputs.tree.names else results_of({book: {} for book in holdings} | dict(inputs.holdings))
     )
     touched = set(nodes_of(trade.book for trade in trades) or tree.names)
-    applied = apply_rules(inputs.rules, inputs.states, tree.index, context.risk.confidence)
-    limits = [(limit, with_next_state(after, limit)) for limit in applied if limit.book in touched]
+    applied = apply_rules(inputs.rules, inputs.states, tree.index, context.risk)
+    applied = [limit for limit in applied if limit.book in touched or limit.rule.reference in touched]
+    figures = LimitFigures(after.valuation, applied, inputs.adjustments, present)
+    limits = [(limit, with_next_state(inputs, figures, limit, after.stale_nodes)) for limit in applied]
     breached = [(limit, status) for limit, status in limits if status.state == "breach" and status.utilisation]
     worst = sorted(breached, key=lambda pair: -(pair[1].utilisation or 0))[:_MAX_CUTS]
     has_cash = context.settings.cash_ledger
@@ -101,5 +84,5 @@ def whatif(inputs: ViewInputs, now: ResultBuilder, trades: Sequence[ProposedTrad
         before=tuple(row for row in before.risk() if row.book in touched),
         risk=tuple(row for row in after.risk() if row.book in touched),
         limits=tuple(status for _, status in limits),
-        cuts=tuple(cut for limit, _ in worst if (cut := smallest_cut(after, holdings, limit, has_cash))),
+        cuts=tuple(cut for limit, _ in worst if (cut := smallest_cut(figures, holdings, limit, has_cash))),
     )

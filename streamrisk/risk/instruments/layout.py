@@ -22,6 +22,7 @@ from streamrisk.risk.instruments.tables import (
     GAIN,
     GAIN_AT,
     GAMMA,
+    GREEKS,
     IN_FULL,
     INSTRUMENT,
     REPRICE,
@@ -42,6 +43,7 @@ class InstrumentLayout:
 
     `max_vol_shock` is the largest relative shock that any stress gives to volatility. Scenarios age contracts by
     `horizon` bars, which may be 0. With `accrues`, a margined position is worth what the next close will pay it.
+    Each of `more_horizons` has an ageing row of its own. With `greeks`, each instrument has components for them.
     """
 
     def __init__(
@@ -55,8 +57,11 @@ class InstrumentLayout:
         max_vol_shock: float,
         horizon: int,
         accrues: bool,
+        more_horizons: Sequence[int] = (),
+        greeks: bool = False,
     ) -> None:
-        self.reference, self._calendar, self._horizon, self._accrues = reference, calendar, horizon, accrues
+        self.reference, self._calendar, self._accrues, self._greeks = reference, calendar, accrues, greeks
+        self.horizons = (horizon, *more_horizons)
         self.symbols = tuple(symbols)
         self.index = {symbol: place for place, symbol in enumerate(symbols)}
         ends = {s: end_of(reference[s], calendar) for s in symbols if reference[s].expiry and reference.kind(s).expires}
@@ -84,8 +89,10 @@ class InstrumentLayout:
         self._derived: dict[tuple[int, int, Route], int] = {}
         # This row shocks fixed volatilities. Only a stress test fills it, and it is zero in all other scenarios.
         self.vol_shock_row = self._row(-1, 1, ()) if max_vol_shock and repriced else -1
-        self.ageing_row = self._row(-1, 2, ()) if horizon and repriced else -1  # see `tables`
-        self._zero_row = self._row(-1, 3, ()) if repriced or self._unshocked else -1
+        # See `tables`. The rows of the other horizons follow this one.
+        ageing_rows = [self._row(-1, 3 + place, ()) for place in range(len(self.horizons)) if horizon and repriced]
+        self.ageing_row = ageing_rows[0] if ageing_rows else -1
+        self._zero_row = self._row(-1, 2, ()) if repriced or self._unshocked else -1
         self._tables, needs = self._lay_out()
         # Each column pairs an instrument with a factor that it needs.
         self.needs = np.array(needs, np.int64).reshape(-1, 2).T
@@ -124,7 +131,7 @@ class InstrumentLayout:
 
     def set_time(self, pricing: PricingTables, now: int) -> None:
         """This method and the next leave it to the caller to revalue the instruments."""
-        pricing.times[:] = _times(self._calendar, now, self._horizon)
+        pricing.times[:] = _times(self._calendar, now, self.horizons)
 
     def set_implied(self, pricing: PricingTables, implied: Mapping[str, float]) -> None:
         levels = list(map(implied.get, self._params, self._unmarked))
@@ -195,7 +202,7 @@ class InstrumentLayout:
     def _lay_out(self) -> tuple[PricingTables, list[tuple[int, int]]]:
         instruments, needs = [], []
         components: list[tuple[int, int, int, int, float]] = []
-        slots: list[tuple[int, int, bool]] = []
+        slots: list[tuple[int, int, bool, float]] = []
         params: list[float] = []
         for place, symbol in enumerate(self.symbols):
             row, own = self.reference[symbol], self._params.get(symbol)
@@ -208,6 +215,10 @@ class InstrumentLayout:
             vol_shock_row = -1 if row.volatility_symbol else self.vol_shock_row
             rows = [-1 if symbol in self._unshocked else factor for factor in factors] + [-1] * bool(own)
             added = [(place, *each, 0.0) for each in self._components(pricer, rows, route, kind.is_inverse)]
+            basis_points = [
+                self.reference.per_basis_point(self.factors[row]) if self._greeks else 0.0 for row in factors
+            ]
+            first_greek = len(components) + [each[1] for each in added].index(GREEKS[0]) if self._greeks else -1
             instruments.append(
                 (
                     pricer,
@@ -215,7 +226,7 @@ class InstrumentLayout:
                     *(len(components), len(components) + len(added)),
                     *(len(params), len(params) + len(own or ())),
                     *(vol_shock_row, self.ageing_row, kind.is_inverse, self._accrues),
-                    *(fx_row, len(route), *zip(*steps, strict=True)),
+                    *(fx_row, len(route), *zip(*steps, strict=True), first_greek),
                     *(size_of(row), 0.0, 0.0, 0.0),
                 )
             )
@@ -223,15 +234,15 @@ class InstrumentLayout:
             components += added
             sources = [*self.sources[factors], -1]
             slots += [
-                (source, self._zero_row, True) if shocks < 0 else (source, shocks, self.absolute[shocks])
-                for source, shocks in zip(sources, rows, strict=False)
+                (source, self._zero_row, True, step) if shocks < 0 else (source, shocks, self.absolute[shocks], step)
+                for source, shocks, step in zip(sources, rows, [*basis_points, 0.0], strict=False)
             ]
             params += own or ()
         table = np.array(instruments, INSTRUMENT)
         scratch = np.zeros(2 * (table["end_slot"] - table["first_slot"]).max(initial=1) + SCRATCH * bool(params))
         tables = PricingTables(
             *(table, np.array(components, COMPONENT), np.array(slots, SLOT)),
-            *(np.zeros(len(slots)), np.array(params, np.float64), np.zeros(2), scratch),
+            *(np.zeros(len(slots)), np.array(params, np.float64), np.zeros(1 + len(self.horizons)), scratch),
         )
         return tables, needs
 
@@ -251,13 +262,15 @@ class InstrumentLayout:
         if repriced:
             has_gamma, ages = self._gamma and factors[0] >= 0, self.ageing_row >= 0
             components.append((GAMMA, BY_DELTA_GAMMA, self._row(factors[0], 2, route)) if has_gamma else (GAMMA, 0, 0))
-            components.append((THETA, IN_FULL | BY_DELTA_GAMMA, self.ageing_row) if ages else (THETA, 0, 0))
             components.append((REPRICE, IN_FULL, 0))
+            for place in range(len(self.horizons)):
+                components.append((THETA, IN_FULL | BY_DELTA_GAMMA, self.ageing_row + place) if ages else (THETA, 0, 0))
+        components += [(kind, 0, 0) for kind in GREEKS if self._greeks]
         if route and (pricer != MARGINED or self._accrues):
             components.append((FX, uses, self._row(-1, 1, route)))
         return [*components, (WORTH, 0, 0), (GAIN, 0, 0), (EXPOSURE, 0, 0)]
 
 
 @lru_cache(16)
-def _times(calendar: Calendar, now: int, horizon: int) -> tuple[float, float]:
-    return calendar.day_number(now), calendar.day_number(calendar.horizon_end(now, horizon))
+def _times(calendar: Calendar, now: int, horizons: tuple[int, ...]) -> tuple[float, ...]:
+    return calendar.day_number(now), *(calendar.day_number(calendar.horizon_end(now, each)) for each in horizons)

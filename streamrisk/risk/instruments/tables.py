@@ -7,6 +7,7 @@ for what it gains by then if no price moves.
 The latter's row is the *ageing row*. It is zero in a stress test, which is instantaneous, and 1 for a method that spans
 the horizon. A method that multiplies one bar's figure by √horizon has 1 / √horizon there. A contract's shocks are then
 divided by that number, and its P&L is multiplied by it, so the figure is that of a full repricing at the horizon.
+Where limits have horizons of their own, each has an ageing row, and a scenario set fills only that of its horizon.
 """
 
 from typing import NamedTuple
@@ -15,17 +16,20 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 from streamrisk.risk.instruments.dispatch import price
-from streamrisk.risk.instruments.kind import CASH, EXPIRED, FUNDED, MARGINED
+from streamrisk.risk.instruments.kind import CASH, EXPIRED, FIRST_REPRICED, FUNDED, MARGINED
 from streamrisk.risk.jit import Row, entry_kernel, kernel, llvm_inline, numba_inline
 
 # Kinds of component. Every instrument's components end with the last three, which are not part of any scenario's P&L.
 DELTA, GAMMA, THETA, FX, REPRICE, WORTH, GAIN, EXPOSURE = range(8)
+# These are in no scenario's P&L either. They are as `BookRow` defines them, and exist only where a limit needs them.
+GREEKS = GREEK_DELTA, GREEK_GAMMA, GREEK_VEGA, GREEK_DV01 = range(8, 12)
+PERCENT = 0.01
 # Offsets from the end of an instrument's components. Only a foreign instrument that can have a value has an FX
 # component.
 FX_AT, WORTH_AT, GAIN_AT, EXPOSURE_AT = range(-4, 0)
 # Ways to value a scenario. A component's `uses` has a bit set for each way that includes it.
 IN_FULL, BY_DELTA, BY_DELTA_GAMMA = 1, 2, 4
-# The places in `PricingTables.times`.
+# The places in `PricingTables.times`. Any further horizons follow.
 NOW, HORIZON = range(2)
 
 INSTRUMENT = np.dtype(
@@ -45,6 +49,7 @@ INSTRUMENT = np.dtype(
         ("fx_steps", "i4"),  # how many exchange rates lead from its currency to the base currency
         ("fx_source", "i4", (2,)),
         ("fx_power", "i4", (2,)),
+        ("first_greek", "i4"),  # the first of its components for `GREEKS`, or −1
         ("size", "f8"),  # the multiplier, in major units of its currency
         ("opening", "f8"),  # the value from which the bar's gain is measured, or the price if it is margined
         ("amount", "f8"),  # the value of one point of its price, in the base currency
@@ -59,6 +64,7 @@ SLOT = np.dtype(
         ("source", "i4"),  # the factor's index in the market's prices, or −1 for the implied level
         ("row", "i4"),  # its row of the scenario matrix
         ("absolute", "i4"),  # whether its shocks are changes, and not returns
+        ("basis_point", "f8"),  # how far the factor moves if all rates rise by one basis point. Only `GREEKS` need it
     ]
 )
 
@@ -96,22 +102,38 @@ def _price(
 @kernel
 def _revalue_repriced(pricing: PricingTables, instrument: Row) -> tuple[float, float]:
     """Sets the delta, gamma, theta and repricing components, and returns the value and the exposure."""
-    levels, amount, now, horizon = (
-        levels_of(pricing, instrument),
-        instrument.amount,
-        pricing.times[NOW],
-        pricing.times[HORIZON],
-    )
+    levels, amount, now = levels_of(pricing, instrument), instrument.amount, pricing.times[NOW]
     components, count = pricing.components[instrument.first_component : instrument.end_component], len(levels)
     value, exposure, curvature, vega = _price(pricing, instrument, levels, now, 0.0, True)
     for slot in range(count):
         components[slot]["per_unit"] = amount * pricing.scratch[count + slot]
-    aged = _price(pricing, instrument, levels, horizon, 0.0, False)[0] if horizon > now else value
     components[count]["per_unit"] = amount * curvature / 2
-    components[count + 1]["per_unit"] = amount * (aged - value)
-    components[count + 2]["per_unit"] = amount
+    components[count + 1]["per_unit"] = amount
+    for place in range(HORIZON, len(pricing.times)):
+        horizon = pricing.times[place]
+        aged = _price(pricing, instrument, levels, horizon, 0.0, False)[0] if horizon > now else value
+        components[count + 1 + place]["per_unit"] = amount * (aged - value)
     instrument.vega = amount * vega
     return amount * value, amount * exposure
+
+
+@llvm_inline
+def _set_greeks(pricing: PricingTables, instrument: Row, exposure: float) -> None:
+    """An instrument whose first factor is a rate has a dv01 in place of a delta and a gamma."""
+    components, count, dv01 = pricing.components, instrument.end_slot - instrument.first_slot, 0.0
+    has_delta = instrument.pricer != CASH
+    for place in range(count):
+        slot: Row = pricing.slots[instrument.first_slot + place]
+        if slot.basis_point:
+            shock = slot.basis_point / (1.0 if slot.absolute else pricing.levels[instrument.first_slot + place])
+            dv01 -= components[instrument.first_component + place]["per_unit"] * shock
+            has_delta &= place > 0
+    has_gamma = has_delta and instrument.pricer >= FIRST_REPRICED
+    gamma = 2 * components[instrument.first_component + count]["per_unit"] if has_gamma else 0.0
+    components[instrument.first_greek]["per_unit"] = exposure * PERCENT if has_delta else 0.0
+    components[instrument.first_greek + 1]["per_unit"] = gamma * (PERCENT * PERCENT)
+    components[instrument.first_greek + 2]["per_unit"] = instrument.vega * PERCENT
+    components[instrument.first_greek + 3]["per_unit"] = dv01
 
 
 @llvm_inline
@@ -151,6 +173,8 @@ def revalue(pricing: PricingTables, number: int, prices: FloatArray) -> None:
     components[instrument.end_component + WORTH_AT]["per_unit"] = worth
     components[instrument.end_component + GAIN_AT]["per_unit"] = gain
     components[instrument.end_component + EXPOSURE_AT]["per_unit"] = exposure
+    if instrument.first_greek >= 0:
+        _set_greeks(pricing, instrument, exposure)
 
 
 @entry_kernel
@@ -192,8 +216,10 @@ def add_repriced(
     """Adds to `out` the P&L of `amount` of a repriced instrument in the scenarios `which`, starting from `levels`."""
     if not len(which):
         return
-    ageing, count = matrix[instrument.ageing_row, 0] if instrument.ageing_row >= 0 else 0.0, len(levels)
-    when, stretch = (pricing.times[HORIZON], 1 / ageing) if ageing else (pricing.times[NOW], 1.0)
+    when, stretch, count = pricing.times[NOW], 1.0, len(levels)
+    for place in range(len(pricing.times) - HORIZON if instrument.ageing_row >= 0 else 0):
+        if matrix[instrument.ageing_row + place, 0]:
+            when, stretch = pricing.times[HORIZON + place], 1 / matrix[instrument.ageing_row + place, 0]
     shocked, unshocked = pricing.scratch[:count], _price(pricing, instrument, levels, when, 0.0, False)[0]
     for at in range(len(which)):
         for place in range(count):

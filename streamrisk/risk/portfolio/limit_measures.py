@@ -12,12 +12,13 @@ import numpy as np
 
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.limits import Measure
-from streamrisk.risk.instruments.tables import EXPOSURE, GAIN
+from streamrisk.risk.instruments.tables import EXPOSURE, GAIN, GREEK_DELTA, GREEK_DV01, GREEK_GAMMA, GREEK_VEGA, GREEKS
 from streamrisk.risk.jit import entry_kernel, llvm_inline
+from streamrisk.risk.portfolio.sensitivities import unit_greeks
 from streamrisk.risk.portfolio.valuation import Valuation
 
 # How a figure is computed. The first two are also the indices of VaR and ES in an estimator's result.
-VAR, ES, NEGATED_SUM, SUM_OF_SIZES, SIZE_OF_SUM, LARGEST_SIZE = range(6)
+VAR, ES, NEGATED_SUM, SUM_OF_SIZES, SIZE_OF_SUM, LARGEST_SIZE, BELOW_PEAK = range(7)
 
 # The sum of some amounts, the sum of their absolute values, and the largest absolute value.
 Totals = tuple[float, float, float]
@@ -36,6 +37,12 @@ MEASURES: Mapping[Measure, MeasureSpec] = {
     "gross": MeasureSpec(SUM_OF_SIZES, EXPOSURE),
     "net": MeasureSpec(SIZE_OF_SUM, EXPOSURE),
     "concentration": MeasureSpec(LARGEST_SIZE, EXPOSURE),
+    "delta": MeasureSpec(SIZE_OF_SUM, GREEK_DELTA),
+    "gamma": MeasureSpec(SIZE_OF_SUM, GREEK_GAMMA),
+    "vega": MeasureSpec(SIZE_OF_SUM, GREEK_VEGA),
+    "dv01": MeasureSpec(SIZE_OF_SUM, GREEK_DV01),
+    "drawdown": MeasureSpec(BELOW_PEAK, GAIN),  # a loss, plus the peak that it is measured from
+    "relative-var": MeasureSpec(VAR),  # it is then divided by the reference's
 }
 
 
@@ -47,7 +54,7 @@ def accumulate(totals: Totals, amount: float) -> Totals:
 @llvm_inline
 def aggregated(figure: int, totals: Totals, adjustment: float) -> float:
     """`adjustment` is added to the sum. The result is NaN if an amount was, or if `figure` is not an aggregate."""
-    if figure == NEGATED_SUM:
+    if figure == NEGATED_SUM or figure == BELOW_PEAK:  # noqa: SIM109
         return 0.0 - (totals[0] + adjustment)
     if figure == SIZE_OF_SUM:
         return abs(totals[0] + adjustment)
@@ -72,12 +79,15 @@ def aggregate(figure: int, amounts: FloatArray, starts: IntArray, adjustments: F
     return out
 
 
-def by_node(
-    valuation: Valuation, measure: Measure, trade_adjustments: FloatArray, *, unpriced: float = math.nan
-) -> FloatArray:
-    """A measure that needs no scenarios, for each node. A position without a price counts as `unpriced`."""
+def unit_amounts(valuation: Valuation, component: int) -> FloatArray:
+    """What one unit of each instrument adds to an aggregate of this component."""
+    return unit_greeks(valuation)[component] if component in GREEKS else valuation.per_unit(component)
+
+
+def by_node(valuation: Valuation, measure: Measure, trade_adjustments: FloatArray) -> FloatArray:
+    """A measure that needs no scenarios, for each node. It is NaN for one that holds an instrument without a price."""
     spec, tree = MEASURES[measure], valuation.tree
-    amounts = tree.amounts(np.where(valuation.price_coverage.excluded, unpriced, valuation.per_unit(spec.component)))
+    amounts = tree.amounts(np.where(valuation.price_coverage.excluded, np.nan, unit_amounts(valuation, spec.component)))
     return aggregate(spec.figure, amounts, tree.starts, trade_adjustments if spec.component == GAIN else None)
 
 
@@ -85,5 +95,11 @@ def parts_of(figure: int, amounts: FloatArray) -> FloatArray:
     """How much each position adds to an aggregate, for naming the largest contributors."""
     amounts = np.nan_to_num(amounts)
     own = np.sign(amounts)
-    signs = {NEGATED_SUM: -1.0, SIZE_OF_SUM: np.sign(amounts.sum()), SUM_OF_SIZES: own, LARGEST_SIZE: own}
+    signs = {
+        NEGATED_SUM: -1.0,
+        BELOW_PEAK: -1.0,
+        SIZE_OF_SUM: np.sign(amounts.sum()),
+        SUM_OF_SIZES: own,
+        LARGEST_SIZE: own,
+    }
     return np.asarray(amounts * signs[figure])

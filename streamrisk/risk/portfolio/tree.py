@@ -1,7 +1,7 @@
 """The tree of books. Each node holds the net positions of a book and all its sub-books."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -77,6 +77,23 @@ class BookTree:
         quantities = self.quantities.copy()
         quantities[list(changes)] = list(changes.values())
         return replace(self, quantities=quantities)
+
+    def with_slices(self, slices: Sequence[tuple[int, BoolArray]]) -> tuple["BookTree", IntArray]:
+        """Appends a node without a name for each pair of a node and a mask of instruments.
+
+        Also returns, for each position of the new tree, its index in this one.
+        """
+        spans = [self.starts[node] + np.flatnonzero(mask[self.instruments[self.span(node)]]) for node, mask in slices]
+        places, counts = np.concatenate([np.arange(len(self.nodes)), *spans]), np.array([*map(len, spans)], np.int64)
+        tree = replace(
+            self,
+            names=(*self.names, *[""] * len(spans)),
+            starts=np.append(self.starts, self.starts[-1] + np.cumsum(counts)),
+            nodes=np.append(self.nodes, len(self) + np.repeat(np.arange(len(spans)), counts)),
+            instruments=self.instruments[places],
+            quantities=self.quantities[places],
+        )
+        return tree, places
 
     def amounts(self, per_unit: FloatArray) -> FloatArray:
         """Each position's quantity times its instrument's `per_unit`. A closed position gives zero, never NaN."""

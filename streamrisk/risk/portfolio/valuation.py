@@ -159,13 +159,13 @@ class Valuation:
 
     def changed(self, key: str, node: int, pnl: FloatArray, changes: Amounts) -> FloatArray:
         """Completes the node's P&L vectors after each of these changes, in place. A book's weights do not add up."""
-        if key == ADAPTIVE_KEY:
+        if self.risk_model.scenario_sets[key].sub_bars:
             pnl[:, SUB_BAR_WEIGHT:] = self.book_weights.after(Amounts.of(self.tree, [node]), changes)
         return pnl
 
     def directions(self, key: str, node: int, pnl: FloatArray, parts: Amounts) -> FloatArray:
         """Turns the P&L vectors of these parts into the derivatives of the node's vector along them, in place."""
-        if key == ADAPTIVE_KEY:
+        if self.risk_model.scenario_sets[key].sub_bars:
             pnl[:, SUB_BAR_WEIGHT:] = self.book_weights.slopes(Amounts.of(self.tree, [node]), parts)
         return pnl
 

@@ -45,9 +45,10 @@ class ScenarioGenerator:
         )
         made = METHODS[method].scenarios(request)
         if layout.ageing_row >= 0 and made.use != BY_DELTA:
-            made.matrix[layout.ageing_row] = 1 if METHODS[method].spans_horizon else 1 / math.sqrt(self._risk.horizon)
+            ageing_row = layout.ageing_row + layout.horizons.index(self._risk.horizon)
+            made.matrix[ageing_row] = 1 if METHODS[method].spans_horizon else 1 / math.sqrt(self._risk.horizon)
             if made.sub_bars:
-                made.matrix[layout.ageing_row, len(made.source) :] *= made.sub_bars.elapsed
+                made.matrix[ageing_row, len(made.source) :] *= made.sub_bars.elapsed
         unavailable = tuple(self._too_few_bars(method, confidence, made) for confidence in self._risk.confidence)
         source, sub_bars = made.source, made.sub_bars
         estimators = self._estimators(method, len(source) if sub_bars else made.matrix.shape[1])

@@ -74,7 +74,7 @@ class ScenarioSet:
 
 @dataclass(frozen=True)
 class RiskModel:
-    """All the scenario sets, valid until the next close. Their keys are method names and `stress_key` results."""
+    """All the scenario sets, valid until the next close. Their keys are methods, or come from the functions below."""
 
     layout: InstrumentLayout
     window_shocks: FactorShocks
@@ -84,3 +84,8 @@ class RiskModel:
 
 def stress_key(name: str) -> str:
     return f"stress {name}"
+
+
+def horizon_key(method: str, horizon: int) -> str:
+    """For a horizon other than that of the settings."""
+    return f"{method} over {horizon} bars"
