@@ -215,7 +215,7 @@ class Monitor:
         price: float | None = None,
         order: str | None = None,
     ) -> pd.DataFrame:
-        """A sale has a negative quantity. Without a `price` it is done at the market. It may fill a reserved `order`."""
+        """A sale has a negative quantity. Without a `price` it is done at the market. `order` is what it fills."""
         fields = {"book": self._book(book), "symbol": symbol, "quantity": quantity, "price": price, "order": order}
         return self.send({"type": "trade", **fields})
 

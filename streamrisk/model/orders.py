@@ -5,10 +5,10 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from streamrisk.model.books import DEFAULT_BOOK, check_book, check_name, lineage
+from streamrisk.model.books import DEFAULT_BOOK, check_book, check_name, top_level
 from streamrisk.model.errors import require
 from streamrisk.model.instruments import check_number
-from streamrisk.model.limits import Measure, Unit
+from streamrisk.model.limits import FigureUnit, Measure
 from streamrisk.model.size_limits import MAX_BASKET, MAX_NAME
 from streamrisk.model.times import DAY, duration, iso
 
@@ -49,7 +49,7 @@ class CheckRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     def __post_init__(self) -> None:
         require(0 < len(self.orders) <= MAX_BASKET, "orders", f"must hold 1 to {MAX_BASKET:,} orders.")
-        tops = {lineage(order.book)[0] for order in self.orders}
+        tops = {top_level(order.book) for order in self.orders}
         require(len(tops) == 1, "orders", "must be under one top-level book. Check each one's orders apart.")
         require(len(self.user) <= MAX_NAME, "user", f"may have at most {MAX_NAME} characters.")
         if self.id is not None:
@@ -72,7 +72,7 @@ class CheckedLimit(Struct, frozen=True, kw_only=True):
     measure: Measure
     method: str | None
     confidence: float | None
-    unit: Unit
+    unit: FigureUnit
     limit: float | None  # the amount in force
     before: float | None
     value: float | None  # after the order, and whichever fills of working orders would be the worst

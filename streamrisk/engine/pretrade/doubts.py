@@ -1,10 +1,9 @@
 """What keeps an order from being judged. Each of these denies it."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
-import numpy as np
-
+from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import unlisted_of
@@ -13,7 +12,6 @@ from streamrisk.model.errors import did_you_mean
 from streamrisk.model.orders import DenialReason
 from streamrisk.model.symbols import looks_like_contract
 from streamrisk.risk.instruments.kind import end_of
-from streamrisk.risk.portfolio.valuation import Valuation
 
 
 class DoubtError(Exception):
@@ -58,26 +56,29 @@ def _doubt_about(state: EngineState, factor: str, *, is_overdue: bool = False) -
     return None
 
 
-def check_limit(
-    state: EngineState, valuation: Valuation, limit: BookLimit, held: FloatArray, ordered: Collection[int]
-) -> None:
-    """`held` are the quantities that the limit covers, by instrument. `ordered` are the instruments of its orders."""
-    key, layout, suspects = limit.scenario_set, valuation.layout, state.sequencer.state.suspects
-    if not valuation.has_scenarios(key, limit.confidence_index):
-        raise unjudged(limit, valuation.why_not(key, limit.node, limit.confidence_index).detail)
-    coverage = valuation.coverage(key)
-    if limit.node in coverage.missing:
-        raise unjudged(limit, coverage.missing[limit.node].detail)
+def check_held_prices(state: EngineState, figures: LimitFigures, limit: BookLimit, held: FloatArray) -> None:
+    """`held` are the quantities that the limit counts, by instrument."""
+    layout, suspects = figures.valuation.layout, state.sequencer.state.suspects
+    if suspects.stale or suspects.jumps or state.portfolio.prices.unopened:
+        for factor in sorted({*suspects.stale, *suspects.jumps, *state.portfolio.prices.unopened}):
+            if held[layout.needs[0, layout.needs[1] == layout.factor_rows.get(factor, -1)]].any():
+                why = _doubt_about(state, factor)
+                raise DoubtError("stale-price", f'The limit "{limit.id}" on {limit.book} rests on a stale price. {why}')
+
+
+def check_ordered(figures: LimitFigures, limit: BookLimit, ordered: Iterable[int]) -> None:
+    """`ordered` are the instruments that orders would add to the limit's book."""
+    valuation, key, layout = figures.valuation, limit.scenario_set, figures.valuation.layout
+    excluded = valuation.coverage(key).excluded
+    mask = figures.slices.mask(limit.rule.selection) if limit.rule.slice else None
     for number in ordered:
-        if coverage.excluded[number]:
+        if mask and mask.unclassified[number]:
+            columns = " and ".join(name for name, _ in limit.rule.selection)
+            raise unjudged(limit, f'"{layout.symbols[number]}" needs its {columns} in the instruments file.')
+        if excluded[number] and (mask is None or mask.members[number]):
             gaps = valuation.risk_model.scenario_sets[key].gaps if key else {}
             rows = (row for row in layout.needs[1, layout.needs[0] == number].tolist() if row in gaps)
             raise unjudged(limit, (valuation.unpriced.get(number) or gaps[next(rows)]).detail)
-    if suspect := suspects.stale | suspects.jumps.keys() | state.portfolio.prices.unopened:
-        for row in np.unique(layout.needs[1, held[layout.needs[0]] != 0]).tolist():
-            if layout.factors[row] in suspect:
-                why = _doubt_about(state, layout.factors[row])
-                raise DoubtError("stale-price", f'The limit "{limit.id}" on {limit.book} rests on a stale price. {why}')
 
 
 def unjudged(limit: BookLimit, why: str) -> DoubtError:

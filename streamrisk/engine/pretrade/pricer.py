@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -36,6 +37,11 @@ def follow_money(vector: FloatArray, applied: FloatArray, money: FloatArray, mat
     return size
 
 
+def _scratch(width: int) -> tuple[IntArray, FloatArray, FloatArray]:
+    """The scratch arrays of an estimator."""
+    return np.empty(width, np.int64), np.empty(width), np.empty(width)
+
+
 class _KeptPnl:
     """The linear components of some positions under one scenario set."""
 
@@ -59,6 +65,7 @@ class _Components:
         self.repriced = np.unique(table["instrument"][included & (table["kind"] == REPRICE)]).astype(np.int64)
         self.linear = np.flatnonzero(included & ~np.isin(table["instrument"], self.repriced))
         self.instruments, self.rows = (table[name][self.linear].astype(np.int64) for name in ("instrument", "row"))
+        self.starts = np.searchsorted(self.instruments, np.arange(len(valuation.worth) + 1)).tolist()
 
 
 class OrderPricer:
@@ -70,17 +77,21 @@ class OrderPricer:
         self._portfolio = portfolio
         self._builder: RiskModelBuilder | None = None
         self._source: RiskModel | None = None
+        self.scratch = lru_cache(_scratch)
         self._version = -1
 
-    def follow(self, symbols: Collection[str], version: int) -> bool:
-        """Values the portfolio in its `version`, with scenarios for `symbols` too. Returns whether that is new."""
+    def follow(self, symbols: Collection[str], version: int) -> None:
+        """Values the portfolio in its `version`, with scenarios for `symbols` too.
+
+        The valuation's tree ends with an empty node, which stands for any book that does not exist yet.
+        """
         portfolio = self._portfolio
         if self._source is not portfolio.risk_model:
             self._source = portfolio.risk_model
             self._use(portfolio.risk_model)
         is_covered = all(symbol in self._model.layout.index for symbol in symbols)
         if is_covered and version == self._version:
-            return False
+            return
         market, tree = portfolio.prices.market(), portfolio.tree
         if not is_covered:
             self._use(self._widened(symbols, market))
@@ -89,9 +100,10 @@ class OrderPricer:
                 numbers = np.array([self._model.layout.index[s] for s in self._source.layout.symbols], np.int64)
                 self._renumbered = (tree.instruments, numbers[tree.instruments])
             tree = replace(tree, instruments=self._renumbered[1])
+        tree = replace(tree, names=(*tree.names, ""), starts=np.append(tree.starts, tree.starts[-1]))
         self.valuation, self._version = Valuation(self._model, tree, market), version
         self._per_unit: dict[str, FloatArray] = {}
-        return True
+        self._pnl: dict[Hashable, FloatArray] = {}
 
     def _use(self, model: RiskModel) -> None:
         self._model, self._version = model, -1
@@ -117,17 +129,26 @@ class OrderPricer:
         return self._builder.risk_model(sorted(wanted), market)
 
     def book_pnl(self, key: str, name: Hashable, quantities: FloatArray) -> FloatArray:
-        """The P&L of these quantities, by instrument, which were much the same at the last call with this `name`."""
+        """The P&L of these quantities, by instrument. They should be much as at the last call with this `name`."""
+        if name in self._pnl:
+            return self._pnl[name]
         components, matrix = self._components_of(key), self._model.scenario_sets[key].matrix
-        if (kept := self._kept.get((key, name))) is None:
+        if (kept := self._kept.get(name)) is None:
             self._make_room(sum(matrix.shape))
-            kept = self._kept[key, name] = _KeptPnl(*matrix.shape)
+            kept = self._kept[name] = _KeptPnl(*matrix.shape)
         money = np.bincount(components.rows, quantities[components.instruments] * self._per_unit[key], len(matrix))
         pnl = kept.follow(money.astype(np.float64, copy=False), matrix)
-        if len(components.repriced):
-            held = components.repriced[quantities[components.repriced] != 0].tolist()
-            return sum((quantities[number] * self.unit_pnl(key, number) for number in held), pnl)
-        return pnl
+        held = components.repriced[quantities[components.repriced] != 0].tolist()
+        return self._pnl.setdefault(name, sum((quantities[n] * self._repriced_pnl(key, n) for n in held), pnl))
+
+    def add_pnl(self, key: str, number: int, quantity: float, out: FloatArray) -> None:
+        """Adds the scenario P&L of a position to `out`."""
+        components, matrix = self._components_of(key), self._model.scenario_sets[key].matrix
+        places = range(components.starts[number], components.starts[number + 1])
+        for place in places:
+            out += quantity * self._per_unit[key][place] * matrix[components.rows[place]]
+        if not places and number in components.repriced:
+            out += quantity * self._repriced_pnl(key, number)
 
     def _components_of(self, key: str) -> _Components:
         if key not in self._per_unit:
@@ -137,13 +158,12 @@ class OrderPricer:
             self._per_unit[key] = self.valuation.pricing.components["per_unit"][known.linear]
         return self._components[key]
 
-    def unit_pnl(self, key: str, number: int) -> FloatArray:
-        """The scenario P&L of one unit of an instrument."""
+    def _repriced_pnl(self, key: str, number: int) -> FloatArray:
+        """Of one unit. It is worked out again only if something that it depends on has changed."""
         pricing, scenario_set = self.valuation.pricing, self._model.scenario_sets[key]
-        first_slot, end_slot, first, end = pricing.instruments[number].item()[1:5]
-        inputs = pricing.components[first:end].tobytes()
-        if end_slot - first_slot > 1:
-            inputs += pricing.levels[first_slot:end_slot].tobytes() + pricing.times.tobytes()
+        row = pricing.instruments[number]
+        levels = pricing.levels[row["first_slot"] : row["end_slot"]]
+        inputs = row["amount"].tobytes() + levels.tobytes() + pricing.times.tobytes()
         known = self._units.get((key, number))
         if known is None or known[0] != inputs:
             self._make_room(0 if known else scenario_set.scenarios)
@@ -154,7 +174,7 @@ class OrderPricer:
     def _make_room(self, cells: int) -> None:
         self._kept_cells += cells
         if self._kept_cells > _MOST_KEPT_CELLS:
-            self._kept, self._units, self._kept_cells = {}, {}, cells
+            self._kept, self._units, self._pnl, self._kept_cells = {}, {}, {}, cells
 
     def book_weights(self, key: str) -> BookWeights:
         """The adaptive method's. They depend on the opening prices alone."""

@@ -14,6 +14,8 @@ from streamrisk.model.arrays import FloatArray
 _ROUNDING, _MARGIN = 1e-12, 1e-10
 _SMALLEST_SCALE = 1e-9
 _GROWTH = 16.0
+# Limits with shorter vectors than this are searched first, so that the others start near the answer.
+_CHEAP_WIDTH = 4_096
 
 
 class LimitVerdict:
@@ -30,17 +32,17 @@ class LimitVerdict:
         book: FloatArray,
         own: FloatArray,
         working: FloatArray,
-        before: float,
         *,
         reserves: bool,
     ) -> None:
-        self.limit, self.before = limit, before
+        self.limit, self.before = limit, figure.of(book)
         self._figure, self._book, self._own, self._working, self._reserves = figure, book, own, working, reserves
         self._order = own[0] if len(own) == 1 else own.sum(axis=0)
+        self.cost = len(book) // _CHEAP_WIDTH
         self._bound = figure.bound(working)
         # A breach stands until the figure has cleared.
         self._allowed = limit.amount * (limit.rule.clear if limit.record.state == "breach" else 1.0)
-        self._held = figure.tightened(book, working, self._allowed) if len(working) else before
+        self._held = figure.tightened(book, working, self._bound(book), self._allowed) if len(working) else self.before
         self._is_over = not self._held <= self._allowed
         self.alone = figure.of(book + self._order)
         self.value, self.passes = self._judge(1.0, self.alone)
@@ -58,12 +60,12 @@ class LimitVerdict:
         ceiling, value = self._ceiling(self._held), alone
         if len(self._working):
             filled = self._book + scale * self._order
-            value = self._bound(filled)
-            value = value if value <= ceiling else self._figure.tightened(filled, self._working, ceiling)
+            value = self._figure.tightened(filled, self._working, self._bound(filled), ceiling)
         if not (value <= ceiling and alone <= self._ceiling(self.before)):
             return value, False
         if self._reserves and not self._is_over and not (self._figure.is_convex and len(self._own) == 1):
-            in_part = self._figure.tightened(self._book, np.vstack([scale * self._own, self._working]), ceiling)
+            parts = np.vstack([scale * self._own, self._working])
+            in_part = self._figure.tightened(self._book, parts, self._figure.bound(parts)(self._book), ceiling)
             if not in_part <= ceiling:
                 return in_part, False
         return value, True
@@ -93,7 +95,9 @@ def largest_scale(verdicts: Sequence[LimitVerdict], most: float, *, reserves: bo
     may pass again.
     """
     passing = float(all(verdict.passes for verdict in verdicts))
-    affected = sorted((each for each in verdicts if each.is_affected), key=lambda each: (each.passes, each.first_guess))
+    affected = sorted(
+        (each for each in verdicts if each.is_affected), key=lambda each: (each.passes, each.cost, each.first_guess)
+    )
     scale, settled = math.inf if passing else 1.0, 0
     # Each limit lowers the scale as far as it must, until all in a row have let it stand.
     while settled < len(affected) and scale > passing:

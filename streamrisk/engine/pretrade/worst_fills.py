@@ -34,13 +34,14 @@ class LimitFigure(ABC):
 
     def __init__(self, estimate: Estimate, *, is_share: bool, is_convex: bool) -> None:
         self._estimate, self._is_share, self.is_convex = estimate, is_share, is_convex
+        self.divisor = 1.0
 
     def of(self, vector: FloatArray) -> float:
         """What is compared with the limit's amount."""
         return self._judged(self._estimate(vector[:-1]), vector[-1])
 
     def _judged(self, figure: float, value: float) -> float:
-        return judged_figure(figure, value, True) if self._is_share else figure
+        return (judged_figure(figure, value, True) if self._is_share else figure) / self.divisor
 
     def bound(self, parts: FloatArray) -> Bound:
         """No fills of the parts give a higher figure than the result does. Without parts it is exact."""
@@ -49,10 +50,12 @@ class LimitFigure(ABC):
     @abstractmethod
     def _bound(self, parts: FloatArray) -> Bound: ...
 
-    def tightened(self, vector: FloatArray, parts: FloatArray, ceiling: float) -> float:
-        """The bound, made tighter by branch and bound until it is within `ceiling`, is exact, or has cost too much."""
-        numbers, sizes = count(), np.abs(parts).max(axis=1, initial=0)
-        boxes = [(-self.bound(parts)(vector), next(numbers), vector, np.ones(len(parts)))]
+    def tightened(self, vector: FloatArray, parts: FloatArray, whole: float, ceiling: float) -> float:
+        """Lowers the bound `whole` by branch and bound, until it is within `ceiling`, is exact or costs too much."""
+        if not whole > ceiling:
+            return whole
+        numbers, sizes = count(), np.sqrt(np.einsum("ij,ij->i", parts, parts))
+        boxes = [(-whole, next(numbers), vector, np.ones(len(parts)))]
         for _ in range(_MOST_SPLITS if len(parts) <= _FEW_ORDERS else _SPLITS_AMONG_MANY):
             bound, _, corner, widths = boxes[0]
             if not -bound > ceiling or not (widths * sizes).any():
@@ -73,7 +76,9 @@ class TailFigure(LimitFigure):
     """A figure that cannot fall when a scenario's P&L does. Each scenario is charged for the orders that lose in it."""
 
     def _bound(self, parts: FloatArray) -> Bound:
-        losses = np.minimum(parts, 0).sum(axis=0)
+        losses = np.zeros(parts.shape[1])
+        for part in parts:
+            losses += np.minimum(part, 0)
         return lambda vector: self.of(vector + losses)
 
 
@@ -120,8 +125,8 @@ class SearchedFigure(LimitFigure):
     def _bound(self, parts: FloatArray) -> Bound:
         return lambda vector: self._search(vector, parts)
 
-    def tightened(self, vector: FloatArray, parts: FloatArray, ceiling: float) -> float:
-        return self.bound(parts)(vector)
+    def tightened(self, vector: FloatArray, parts: FloatArray, whole: float, ceiling: float) -> float:
+        return whole
 
     def _search(self, vector: FloatArray, parts: FloatArray) -> float:
         def figures(changes: FloatArray) -> FloatArray:
@@ -143,6 +148,29 @@ class SearchedFigure(LimitFigure):
             first[place], together = every[place], figures((every @ parts)[None])[0]
             fills, worst = (every, together) if together > found.max() else (first, found.max())
         return float(worst)
+
+
+def relative(
+    figure: LimitFigure, book: list[FloatArray], reference: list[FloatArray]
+) -> tuple[LimitFigure, list[FloatArray]]:
+    """The figure of a book over that of its reference. Each list has a vector, and then some tables of parts."""
+    if not any(map(len, reference[1:])):
+        figure.divisor = _above_zero(figure.of(reference[0]))
+        return figure, book
+
+    def ratio(both: FloatArray) -> float:
+        return figure.of(both[: len(both) // 2]) / _above_zero(figure.of(both[len(both) // 2 :]))
+
+    # An order moves the reference, so the two vectors go side by side, and then a value that is not read.
+    tables = [
+        np.block([[own, 0 * own, 0 * own[:, :1]], [0 * other, other, 0 * other[:, :1]]])
+        for own, other in zip(book[1:], reference[1:], strict=True)
+    ]
+    return SearchedFigure(ratio, is_share=False, is_convex=False), [np.hstack([book[0], reference[0], 0]), *tables]
+
+
+def _above_zero(figure: float) -> float:
+    return figure if 0 < figure < math.inf else math.nan
 
 
 @cache
