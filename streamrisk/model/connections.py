@@ -12,6 +12,7 @@ from streamrisk.model.mappings import TickFields as TickFields
 from streamrisk.model.mappings import TradeFields, check_aliases
 from streamrisk.model.sources import has_scheme
 from streamrisk.model.times import HOUR, SECOND, duration
+from streamrisk.model.users import ProxySettings
 
 MAX_SHARDS = 256
 TickFormat = Literal["json", "avro", "protobuf"]
@@ -29,8 +30,14 @@ class ServerSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     allowed_hosts: tuple[str, ...] = ()  # DNS names by which the server may be reached; "*" is any
     token_env: str = "STREAMRISK_TOKEN"
     max_body: int = 32 * 2**20  # bytes of ticks in one request, after decompression
+    cert_file: str = ""  # with it, the server speaks only TLS
+    key_file: str = ""  # empty if cert_file holds the key too
+    ca_file: str = ""  # the authority that `load` and `publish` trust for this server
+    require_approval: bool = False  # whether a loosening of a limit waits for a second user
+    proxy: ProxySettings | None = None
 
     def __post_init__(self) -> None:
+        require(bool(self.cert_file) or not self.key_file, "key_file", "goes with cert_file. Give both.")
         require(0 <= self.port <= 65_535, "port", "must be from 0 to 65535.")
         require(1024 <= self.max_body <= 2**30, "max_body", "is in bytes, from 1,024 to 1,073,741,824.")
 
