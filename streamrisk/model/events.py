@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import Literal
 
 import numpy as np
-from msgspec import Struct
+from msgspec import UNSET, Struct, UnsetType
 from numpy.typing import NDArray
 
 from streamrisk.model.arrays import FloatArray, IntArray
@@ -56,11 +56,22 @@ class Ticks:
         return Ticks(self.symbols, self.codes[which], self.timestamps[which], self.prices[which])
 
 
+class Sender(Struct, frozen=True, forbid_unknown_fields=True):
+    """The user whom the web server has authenticated."""
+
+    name: str
+    needs_approval: bool = False
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "name")
+
+
 class BaseInstruction(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True, tag_field="type"):
     """An event that is applied only once for its `id`. Without a `timestamp`, it takes the monitor's current time."""
 
     id: str
     timestamp: datetime | None = None
+    sender: Sender | UnsetType = UNSET  # unset, it is left out of the encoding, and so out of every digest
 
     def __post_init__(self) -> None:
         check_name(self.id, "id")
@@ -311,6 +322,29 @@ class CommentOutcome(Decision, frozen=True, kw_only=True, tag="comment"):
     date: str
 
 
+class ApprovalDecision(Decision, frozen=True, kw_only=True):
+    """Settles a request that waits. The web server fills in `request_book`, which leads to the shard that has it."""
+
+    request: str
+    request_book: str | None = None
+
+    @property
+    def book(self) -> str | None:
+        return self.request_book
+
+
+class ApproveChange(ApprovalDecision, frozen=True, kw_only=True, tag="approve"):
+    pass
+
+
+class RejectChange(ApprovalDecision, frozen=True, kw_only=True, tag="reject"):
+    pass
+
+
+class WithdrawChange(ApprovalDecision, frozen=True, kw_only=True, tag="withdraw"):
+    pass
+
+
 class FeedIdled(Struct, frozen=True):
     """The feed has no lag, and has been quiet for this many nanoseconds of wall time since its last tick."""
 
@@ -334,6 +368,9 @@ Instruction = (
     | SourceReport
     | LoadFiles
     | FilesPart
+    | ApproveChange
+    | RejectChange
+    | WithdrawChange
     | SetLimit
     | RemoveLimit
     | RaiseLimit

@@ -31,6 +31,7 @@ Incident = Literal[
     "close-mismatch",
     "expired",
     "ticks-dropped",
+    "unapproved",
 ]
 DataProblem = Literal[LastingProblem, Incident]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from streamrisk.model.approvals import ApprovalRow
 from streamrisk.model.books import DEFAULT_BOOK
 from streamrisk.model.limits import LimitState, Measure, Unit
 from streamrisk.model.records import Contributor, Zone
@@ -247,6 +248,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     contributors: tuple[Contributors, ...]
     zones: tuple[ZoneRow, ...]
     sources: dict[str, SourceStatus] = {}
+    approvals: tuple[ApprovalRow, ...] = ()
 
 
 def number_or_none(value: float) -> float | None:

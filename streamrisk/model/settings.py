@@ -13,6 +13,7 @@ from streamrisk.model.receivers import Receiver
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 from streamrisk.model.sources import SourceSettings
 from streamrisk.model.times import written_time
+from streamrisk.model.users import User, check_users
 
 
 class BacktestSettings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -47,6 +48,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     receivers: tuple[Receiver, ...] = ()
     sources: tuple[SourceSettings, ...] = ()
     server: ServerSettings = field(default_factory=ServerSettings)
+    users: tuple[User, ...] = ()
     redis: RedisSettings | None = None
     kafka: KafkaSettings | None = None
 
@@ -70,6 +72,7 @@ class Settings(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         for source in [source for source in self.sources if source.follows_holdings][:-1]:
             cure = f'"{source.name}" needs symbols, such as ["*/USDT"], or it leaves none for the sources after it.'
             require(bool(source.symbols), "sources", cure)
+        check_users(self.users, self.server.proxy, self.server.require_approval)
         if self.kafka and self.kafka.trades:
             cure = "needs positions_as_of, or a trade that the positions file already includes would count twice."
             require(bool(self.positions_as_of), "trades", cure)
