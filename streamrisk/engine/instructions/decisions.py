@@ -9,6 +9,7 @@ from streamrisk.engine.limits.rules import books_of
 from streamrisk.engine.limits.states import describe_change
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import too_few, too_large
+from streamrisk.model.approvals import books_named_by
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.events import Acknowledge, CommentOutcome, Decision, RaiseLimit, RemoveLimit, SetLimit
 from streamrisk.model.limits import Limit
@@ -92,7 +93,10 @@ def _replace_rule(state: EngineState, decision: Decision, name: str, new: Limit 
     old = state.limits.rules.get(name)
     state.limits.set_rules({key: rule for key, rule in (state.limits.rules | {name: new}).items() if rule})
     if state.has_book_of(old, new):
-        state.changes.decision(decision, state.now, describe_change(old, new), book=None, rule=name)
+        # With named users the entry has the limit's book or glob, so that a user who is confined to it can read it.
+        books = books_named_by(old, new) if decision.sender else ()
+        book = books[0] if len(books) == 1 else None
+        state.changes.decision(decision, state.now, describe_change(old, new), book=book, rule=name)
     _recheck_limits(state, decision)
 
 
