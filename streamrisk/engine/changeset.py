@@ -38,6 +38,7 @@ class ChangeSet:
     def __init__(self) -> None:
         self.rejected: Counter[str] = Counter()
         self.dead_letters_left = _DEAD_LETTERS_PER_DRAIN
+        self.sender = ""  # the user whose instruction is being applied
         self._pending = Changes([], {})
 
     def add(self, record: LogRecord) -> None:
@@ -93,7 +94,14 @@ class ChangeSet:
     ) -> None:
         self.add(
             AuditEntry(
-                timestamp=iso(at), action=action, detail=detail, book=book, rule=rule, subject=subject, cause_id=cause
+                timestamp=iso(at),
+                action=action,
+                detail=detail,
+                book=book,
+                rule=rule,
+                subject=subject,
+                cause_id=cause,
+                user=self.sender,
             )
         )
 
@@ -106,11 +114,12 @@ class ChangeSet:
         book: str | None,
         rule: str | None,
         subject: str | None = None,
+        action: str = "",
     ) -> None:
         self.add(
             AuditEntry(
                 timestamp=iso(decision.time_or(now)),
-                action=decision.tag,
+                action=action or decision.tag,
                 detail=detail,
                 book=book,
                 rule=rule,

@@ -8,8 +8,8 @@ import numpy as np
 from streamrisk.engine.ageing import begin_row, pass_time
 from streamrisk.engine.changeset import Cause, Changes, ChangeSet
 from streamrisk.engine.history.restate import revise_filled_bars
+from streamrisk.engine.instructions.dispatch import carry_out, reason_to_reject
 from streamrisk.engine.instructions.reconciliation import report_unmatched
-from streamrisk.engine.instructions.registry import HANDLERS
 from streamrisk.engine.instructions.start import start_from_files
 from streamrisk.engine.marketdata.events import (
     BarClosed,
@@ -146,7 +146,7 @@ class Engine:
             case InstructionDue(instruction):
                 if isinstance(instruction, CorporateAction):
                     pass_time(state, instruction.time_or(state.now))
-                for following in HANDLERS[type(instruction)].apply(state, instruction) or ():
+                for following in carry_out(state, instruction):
                     self._handle(following)
                 pass_time(state, state.now)  # it may have brought the first contract
             case TimeReached(now):
@@ -231,7 +231,7 @@ class Engine:
             return ConflictError(conflict)
         if instruction in self.state.seen or not self._concerns(instruction):
             return None
-        why = HANDLERS[type(instruction)].check(self.state, instruction)
+        why = reason_to_reject(self.state, instruction)
         return InputError(why) if why else None
 
     def set_aside(self, letters: Sequence[DeadLetter], counts: Mapping[str, int] | None = None) -> None:
@@ -255,6 +255,7 @@ class Engine:
             holdings=portfolio.positions.holdings(),
             rules=rules,
             states=states,
+            approvals=self.state.pending.rows(rules),
             opening=portfolio.positions.opening(),
             closes=portfolio.prices.closes.copy(),
             earlier=portfolio.prices.bars[:-1],

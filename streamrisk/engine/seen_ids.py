@@ -10,8 +10,8 @@ from streamrisk.model.file_contents import digest_of
 from streamrisk.model.records import Stored
 from streamrisk.model.size_limits import MAX_EVENT_IDS
 
-# These say when, and by whom, but not what.
-_NOT_CONTENT = ("id", "timestamp", "user", "comment")
+# These say when, by whom and by which route, but not what.
+_NOT_CONTENT = ("id", "timestamp", "user", "comment", "sender", "request_book")
 
 
 def key_of(instruction: Instruction) -> str:

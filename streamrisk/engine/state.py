@@ -11,6 +11,7 @@ from streamrisk.engine.changeset import Cause, ChangeSet
 from streamrisk.engine.history.merge import HistoryMerger
 from streamrisk.engine.ledger.entries import EntryStamp
 from streamrisk.engine.limit_checker import LimitChecker
+from streamrisk.engine.limits.pending_changes import PendingChanges
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.engine.limits.states import LimitRegister, has_its_scenarios
 from streamrisk.engine.marketdata.sequencer import EventSequencer
@@ -59,6 +60,7 @@ class EngineState:
         self._held: set[str] = set()
         self.seen = SeenIds(stored, changes)
         self.limits = LimitRegister(stored, changes)
+        self.pending = PendingChanges(stored, changes)
         self.portfolio = portfolio = PortfolioState(setup, stored, changes)
         self._symbol_alerts = SymbolAlerts(stored, changes)
         self.add_methods_of_limits(setup.settings.limits if portfolio.first_start else ())

@@ -8,6 +8,7 @@ from msgspec import msgpack, structs
 
 from streamrisk.engine.changeset import Cause
 from streamrisk.engine.instructions import positions_file
+from streamrisk.engine.instructions.approvals import check_file_limits, report_unapproved
 from streamrisk.engine.instructions.market_data import check_instruments, define_instruments, merge_history
 from streamrisk.engine.instructions.positions import check_holdings
 from streamrisk.engine.limits.states import describe_change
@@ -48,6 +49,8 @@ def news_of(state: EngineState, files: LoadFiles) -> LoadFiles:
 
 def check_files(state: EngineState, files: LoadFiles) -> str | None:
     """The positions are checked when they are applied, after the instruments and the history that they may need."""
+    if why := check_file_limits(state, files):
+        return why
     symbols = [symbol for table in files.history for symbol in table.symbols]
     calendar = state.portfolio.context.calendar
     for closes in (table.unpacked().closes for table in files.history):
@@ -110,6 +113,7 @@ def apply_part(state: EngineState, part: FilesPart) -> MarketEvents:
 
 def set_file_limits(state: EngineState, rules: Mapping[str, Limit]) -> None:
     old = state.limits.rules
+    report_unapproved(state, rules)
     state.limits.set_rules(dict(rules))
     for name in sorted(old.keys() | rules.keys()):
         if old.get(name) != rules.get(name) and state.has_book_of(old.get(name), rules.get(name)):

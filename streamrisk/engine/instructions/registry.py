@@ -3,7 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from streamrisk.engine.instructions import corporate_actions, decisions, files, market_data, positions, sources
+from streamrisk.engine.instructions import (
+    approvals,
+    corporate_actions,
+    decisions,
+    files,
+    market_data,
+    positions,
+    sources,
+)
 from streamrisk.engine.marketdata.events import MarketEvents
 from streamrisk.engine.state import EngineState
 from streamrisk.model import events
@@ -30,6 +38,9 @@ HANDLERS: Mapping[type[Instruction], Handler] = {
     events.SourceReport: Handler(lambda *_: None, sources.apply_report),
     events.LoadFiles: Handler(files.check_files, files.apply_files),
     events.FilesPart: Handler(lambda *_: None, files.apply_part),
+    events.ApproveChange: Handler(approvals.check_settlement, approvals.settle),
+    events.RejectChange: Handler(approvals.check_settlement, approvals.settle),
+    events.WithdrawChange: Handler(approvals.check_settlement, approvals.settle),
     events.SetLimit: Handler(decisions.check_set_limit, decisions.apply_set_limit),
     events.RemoveLimit: Handler(decisions.check_remove_limit, decisions.apply_remove_limit),
     events.RaiseLimit: Handler(decisions.check_raise_limit, decisions.apply_raise_limit),

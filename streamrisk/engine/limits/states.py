@@ -40,13 +40,17 @@ class LimitRegister:
         self._in_file, self.rules = (json.decode(saved.get(part, b"{}"), type=Rules) for part in ("file", "force"))
         self._former = dict(self.rules)  # the last version of every rule, for the alerts that resolve a removed one
 
-    def follow_file(self, limits: Iterable[Limit]) -> Rules:
+    def follow_file(self, limits: Sequence[Limit]) -> Rules:
+        """Remembers the limits of a new settings file, and returns the rules with it."""
+        merged, self._in_file = self.merged_with_file(limits), by_id(limits)
+        self._changes.write("rules", "file", json.encode(self._in_file))
+        return merged
+
+    def merged_with_file(self, limits: Iterable[Limit]) -> Rules:
         """The rules with a new settings file. It wins for each rule that it has changed, added or removed."""
         before, now = self._in_file, by_id(limits)
         merged = {name: self.rules.get(name) if before.get(name) == rule else rule for name, rule in now.items()}
         merged |= {name: rule for name, rule in self.rules.items() if name not in now and name not in before}
-        self._in_file = now
-        self._changes.write("rules", "file", json.encode(now))
         return {name: rule for name, rule in merged.items() if rule}
 
     def shared(self) -> tuple[Rules, dict[tuple[str, str], LimitStateRecord]]:

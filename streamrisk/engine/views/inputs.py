@@ -8,6 +8,7 @@ from streamrisk.engine.context import EngineContext
 from streamrisk.engine.ledger.entries import Entry
 from streamrisk.engine.limits.rules import LimitStates
 from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
+from streamrisk.model.approvals import ApprovalRow
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.limits import Limit
 from streamrisk.model.results import ZoneRow
@@ -30,6 +31,7 @@ class ViewInputs:
     closes: FloatArray
     earlier: Window
     trade_adjustments: Mapping[str, float] = field(default_factory=dict)
+    approvals: tuple[ApprovalRow, ...] = ()
     stale: tuple[str, ...] = ()
     outcomes: tuple[CloseOutcomes, ...] = ()
     zones: tuple[ZoneRow, ...] = ()

@@ -43,6 +43,7 @@ class View:
     def __init__(self, inputs: ViewInputs) -> None:
         self._inputs, self._risk = inputs, inputs.context.risk
         self.book_names, self.warnings = inputs.tree.names, inputs.warnings
+        self.rules, self.approvals = inputs.rules, inputs.approvals
 
     @cached_property
     def _results(self) -> ResultBuilder:
@@ -188,5 +189,6 @@ class View:
             stress=tuple(self.stress()),
             contributors=tuple(top),
             zones=inputs.zones,
+            approvals=inputs.approvals,
             **inputs.feed,
         )
