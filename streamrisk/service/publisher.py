@@ -14,7 +14,7 @@ import msgspec
 import numpy as np
 from yarl import URL
 
-from streamrisk.model.connections import KafkaSettings, ServerSettings
+from streamrisk.model.connections import KafkaSettings, ServerSettings, TlsFiles
 from streamrisk.model.errors import InputError
 from streamrisk.model.events import Ticks
 from streamrisk.model.loads import LoadReport, LoadRequest
@@ -22,6 +22,7 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND
 from streamrisk.stream.admin import FAILURES, describe, ensure_topics
 from streamrisk.stream.producer import open_producer
+from streamrisk.wire.credentials import tls_context
 from streamrisk.wire.json_ticks import encode_ticks
 from streamrisk.wire.registry import CODECS
 
@@ -70,7 +71,7 @@ async def to_kafka(settings: Settings, kafka: KafkaSettings, per_message: int) -
 
 def local_address(server: ServerSettings) -> str:
     host = {"0.0.0.0": "127.0.0.1", "": "127.0.0.1", "::": "::1"}.get(server.host, server.host)
-    return str(URL.build(scheme="http", host=host, port=server.port))
+    return str(URL.build(scheme="https" if server.cert_file else "http", host=host, port=server.port))
 
 
 @asynccontextmanager
@@ -101,7 +102,12 @@ async def _connected(address: str, server: ServerSettings) -> AsyncIterator["_Po
     headers = {"Content-Type": "application/json"}
     if token := os.environ.get(server.token_env, "").strip():
         headers["Authorization"] = f"Bearer {token}"
-    async with aiohttp.ClientSession(headers=headers, timeout=aiohttp.ClientTimeout(_RETRY_FOR)) as session:
+    connector = aiohttp.TCPConnector(
+        ssl=tls_context(TlsFiles(ca_file=server.ca_file), "server") if server.ca_file else True
+    )
+    async with aiohttp.ClientSession(
+        connector=connector, headers=headers, timeout=aiohttp.ClientTimeout(_RETRY_FOR)
+    ) as session:
         yield _Poster(session, url)
 
 
@@ -129,6 +135,11 @@ class _Poster:
                 if response.status < 500:
                     return response.status, answer
                 problem = f"{url} answered {response.status}: {answer[:500]}"
+            except aiohttp.ClientConnectorCertificateError as error:
+                cure = "Name its authority in [server] ca_file, and give --url a name that the certificate has."
+                raise InputError(
+                    f"The certificate of {url.origin()} is not trusted ({error.certificate_error}). {cure}"
+                ) from None
             except (aiohttp.ClientError, TimeoutError) as error:
                 problem = f"No monitor answers at {url.origin()} ({error}). Start `streamrisk run`, or set --url."
             if time.monotonic() - began > self._retry_for:

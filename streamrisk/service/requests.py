@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 
-from msgspec import structs
+from msgspec import UNSET, structs
 
 from streamrisk.engine.engine import Engine
 from streamrisk.engine.instructions.decisions import matches_no_book, no_such_alert
@@ -115,9 +115,10 @@ def with_contracts(
         )
         for row in contracts
     ]
+    sender = instructions[0].sender if instructions else UNSET
     return [
         *(
-            DefineInstrument(id=f"terms-{rows_digest([row])}", instrument=row)
+            DefineInstrument(id=f"terms-{rows_digest([row])}", instrument=row, sender=sender)
             for row in rows
             if row.symbol not in listed
         ),

@@ -69,7 +69,8 @@ def _decode(decoder: JsonTickDecoder, zone: ZoneInfo, lines: list[bytes]) -> _De
     for are_instructions, run in groupby(filter(bytes.strip, lines), _is_instruction):
         if are_instructions:
             instructions, rejected = decode_instructions(b"\n".join(run))
-            events += [localised(instruction, zone) for instruction in instructions]
+            # Only the web server can vouch for a name.
+            events += [localised(msgspec.structs.replace(each, sender=msgspec.UNSET), zone) for each in instructions]
             letters += rejected
         else:
             decoded = decoder.decode(list(run))
