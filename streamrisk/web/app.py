@@ -12,6 +12,7 @@ from aiohttp import web
 from streamrisk.model.errors import InputError
 from streamrisk.model.settings import Settings
 from streamrisk.web.api.analysis import Analysis
+from streamrisk.web.api.approvals import ApprovalRoutes
 from streamrisk.web.api.backtests import Backtests
 from streamrisk.web.api.book_of_record import BookOfRecordRoutes
 from streamrisk.web.api.figures import FigureRoutes
@@ -19,11 +20,15 @@ from streamrisk.web.api.logs import Logs, OutcomeNotes
 from streamrisk.web.api.writes import WriteRoutes
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.access import AccessControl, add_safety_headers
+from streamrisk.web.http.callers import caller_of
+from streamrisk.web.http.listening import access_warnings, server_tls
 from streamrisk.web.http.replies import explain_errors, reply
+from streamrisk.web.http.routes import register
 from streamrisk.web.metrics.collector import Metrics
 from streamrisk.web.page.assets import asset_routes
 from streamrisk.web.page.detail import Detail
 from streamrisk.web.page.push import Push
+from streamrisk.web.page.sign_in import SignInRoutes, offer_sign_in
 
 logger = logging.getLogger(__name__)
 
@@ -50,26 +55,30 @@ async def _list_routes(request: web.Request) -> web.Response:
     return reply([f"{method} {path}" for method, path in routes if method != "HEAD" and path.startswith("/api/v1/")])
 
 
-def _application(backend: Backend, settings: Settings, banner: str) -> web.Application:
-    server = settings.server
-    access = AccessControl(server)
-    if access.read_only:
-        logger.warning("Writes over HTTP are refused: host %s needs a token in %s.", server.host, server.token_env)
-    app = web.Application(middlewares=[explain_errors, access.admit])
+async def _describe_caller(request: web.Request) -> web.Response:
+    return reply(caller_of(request).described())
+
+
+def application(backend: Backend, settings: Settings, banner: str) -> web.Application:
+    access = AccessControl(settings.server, settings.users)
+    for warning in access_warnings(settings, access):
+        logger.warning("%s", warning)
+    app = web.Application(middlewares=[explain_errors, *([offer_sign_in] if settings.users else []), access.admit])
     app.on_response_prepare.append(add_safety_headers)
     comments, metrics = OutcomeNotes(backend), Metrics(backend, settings)
     push = Push(backend, settings, comments, banner)
     app.on_startup.append(lambda _: push.start())
     app.on_shutdown.append(lambda _: push.stop())
     app.on_cleanup.append(lambda _: metrics.close())
-    app.add_routes(
+    register(
+        app,
         [
             *FigureRoutes(backend).routes(),
             *BookOfRecordRoutes(backend).routes(),
             *Logs(backend, comments, ZoneInfo(settings.clock.timezone)).routes(),
             *Analysis(backend, settings).routes(),
             *Backtests(backend, settings.backtest.window).routes(),
-            *WriteRoutes(backend, server.max_body).routes(),
+            *WriteRoutes(backend, settings).routes(),
             *push.routes(),
             *Detail(backend, settings, comments).routes(),
             *asset_routes(),
@@ -77,8 +86,11 @@ def _application(backend: Backend, settings: Settings, banner: str) -> web.Appli
             web.get("/metrics", partial(_scrape, metrics)),
             web.get("/healthz", _alive),
             web.get("/readyz", partial(_ready, backend)),
-        ]
+        ],
     )
+    if access.authenticator:
+        me = web.get("/api/v1/me", _describe_caller)
+        register(app, [*ApprovalRoutes(backend).routes(), me, *SignInRoutes(access.authenticator).routes()])
     return app
 
 
@@ -91,18 +103,18 @@ def _cannot_listen(host: str, port: int, error: OSError) -> InputError:
 @asynccontextmanager
 async def serve(backend: Backend, settings: Settings, *, banner: str = "") -> AsyncIterator[str]:
     """Yields the address, such as "http://127.0.0.1:9610". Port 0 takes a free one. The page shows `banner`."""
-    host, port = settings.server.host, settings.server.port
+    host, port, tls = settings.server.host, settings.server.port, server_tls(settings.server)
     # Bodies are decompressed in `bodies`, where their size is bounded.
     runner = web.AppRunner(
-        _application(backend, settings, banner), access_log=None, auto_decompress=False, shutdown_timeout=_GRACE
+        application(backend, settings, banner), access_log=None, auto_decompress=False, shutdown_timeout=_GRACE
     )
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, host, port).start()
+            await web.TCPSite(runner, host, port, ssl_context=tls).start()
         except OSError as error:
             raise _cannot_listen(host, port, error) from None
         shown = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-        yield f"http://{f'[{shown}]' if ':' in shown else shown}:{runner.addresses[0][1]}"
+        yield f"{'https' if tls else 'http'}://{f'[{shown}]' if ':' in shown else shown}:{runner.addresses[0][1]}"
     finally:
         await runner.cleanup()

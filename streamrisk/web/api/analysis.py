@@ -64,8 +64,8 @@ class Analysis:
         return reply(histogram)
 
     async def _whatif(self, request: web.Request) -> web.Response:
-        Query(request)
-        trades = await _proposed_trades(request)
+        scope, trades = Query(request).scope, await _proposed_trades(request)
+        scope.require(*(trade.book for trade in trades))
         by_top: dict[str, list[ProposedTrade]] = {}
         for trade in trades:
             by_top.setdefault(lineage(trade.book)[0], []).append(trade)
@@ -74,7 +74,7 @@ class Analysis:
         for top, own in by_top.items():
             parts += await self._backend.analyse(partial(View.whatif, trades=own), top)
         fields = WhatIfResult.__struct_fields__
-        return reply({name: [row for part in parts for row in getattr(part, name)] for name in fields})
+        return reply({name: scope.visible(row for part in parts for row in getattr(part, name)) for name in fields})
 
 
 async def _proposed_trades(request: web.Request) -> list[ProposedTrade]:

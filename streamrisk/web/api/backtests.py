@@ -9,6 +9,7 @@ from streamrisk.backtest.results import BacktestRow
 from streamrisk.backtest.score import score_all
 from streamrisk.engine.views.view import View
 from streamrisk.web.backend import Backend
+from streamrisk.web.http.callers import BookScope
 from streamrisk.web.http.query import Query
 from streamrisk.web.http.replies import reply
 
@@ -27,12 +28,12 @@ class Backtests:
     async def _list(self, request: web.Request) -> web.Response:
         query = Query(request, "book", filters=("method", "confidence"))
         book = query.text("book")
-        shards = await self._backend.analyse(partial(self._score, book), book)
+        shards = await self._backend.analyse(partial(self._score, book, query.scope), book)
         return reply(query.select(chain.from_iterable(shards)))
 
-    def _score(self, only: str | None, view: View) -> list[BacktestRow]:
+    def _score(self, only: str | None, scope: BookScope, view: View) -> list[BacktestRow]:
         rows = []
-        for book in [only] if only else view.book_names:
+        for book in [only] if only else filter(scope.has, view.book_names):
             record = view.series(book)
             version = [(series.dates[-1:], series.pnl.tobytes() + series.actual.tobytes()) for series in record]
             if book not in self._scores or self._scores[book][0] != version:

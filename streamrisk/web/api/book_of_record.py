@@ -1,14 +1,17 @@
 """The routes that list the positions, the trades and the instruments."""
 
 import sys
+from functools import partial
 from itertools import chain
 
 from aiohttp import web
 
 from streamrisk.engine.views.view import View
 from streamrisk.model.books import tree_order
+from streamrisk.model.instruments import Instrument
 from streamrisk.web.api.logs import DEFAULT_LIMIT
 from streamrisk.web.backend import Backend
+from streamrisk.web.http.callers import BookScope
 from streamrisk.web.http.query import Query, page_of
 
 
@@ -39,5 +42,14 @@ class BookOfRecordRoutes:
 
     async def _instruments(self, request: web.Request) -> web.Response:
         query = Query(request, "limit", "cursor", filters=("symbol", "type"))
-        rows = {row.symbol: row for own in await self._backend.analyse(View.instruments) for row in own}
-        return page_of(request, query, query.select(rows[symbol] for symbol in sorted(rows)), sys.maxsize)
+        shards = await self._backend.analyse(partial(_instruments_of, query.scope))
+        rows = {row.symbol: row for own in shards for row in own}
+        return page_of(request, query, query.matching(rows[symbol] for symbol in sorted(rows)), sys.maxsize)
+
+
+def _instruments_of(scope: BookScope, view: View) -> list[Instrument]:
+    """The firm's list would show a confined user what the other books hold."""
+    if not scope.is_confined:
+        return view.instruments()
+    held = {row.symbol for row in scope.visible(view.positions())}
+    return [row for row in view.instruments() if row.symbol in held]

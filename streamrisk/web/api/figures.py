@@ -35,7 +35,7 @@ class FigureRoutes:
         snapshots = await self._backend.snapshots()
         if book := query.text("book"):
             # An empty list of a mistyped book's limits would read as "no breach".
-            books = [row.book for snapshot in snapshots for row in snapshot.books]
+            books = [row.book for snapshot in snapshots for row in query.scope.visible(snapshot.books)]
             if not any(map(query.tests["book"], books)):
                 raise InputError(f'No book matches "{book}".{did_you_mean(book, books)} GET /api/v1/books lists them.')
         rows = query.select(row for snapshot in snapshots for row in getattr(snapshot, table))
@@ -44,7 +44,11 @@ class FigureRoutes:
     async def _status(self, request: web.Request) -> web.Response:
         Query(request)
         shards = [
-            {name: value for name, value in msgspec.structs.asdict(snapshot).items() if name not in _TABLES}
+            {
+                name: value
+                for name, value in msgspec.structs.asdict(snapshot).items()
+                if name not in (*_TABLES, "approvals")
+            }
             for snapshot in await self._backend.snapshots()
         ]
         return reply({"worker": self._backend.health(), "shards": shards})

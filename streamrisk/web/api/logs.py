@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
-from functools import partial
+from functools import cache, partial
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -14,7 +14,9 @@ from aiohttp import web
 from streamrisk.model.errors import InputError
 from streamrisk.model.records import Outcome
 from streamrisk.report.outcomes_csv import outcomes_csv
+from streamrisk.web.api.log_cursors import ScopeCursors
 from streamrisk.web.backend import Backend, Log, NotReadyError, Page
+from streamrisk.web.http.callers import BookScope
 from streamrisk.web.http.query import Query
 from streamrisk.web.http.replies import next_page, reply
 
@@ -62,7 +64,7 @@ class OutcomeNotes:
         self._by_book: dict[str, dict[str, list[LogRow]]] = {}
         self._revisions: Counter[tuple[str, str]] = Counter()
         self._reading = asyncio.Lock()
-        self.restatements = 0
+        self._restatements: Counter[str] = Counter()
 
     async def catch_up(self) -> None:
         async with self._reading:
@@ -75,7 +77,7 @@ class OutcomeNotes:
                         self._by_book.setdefault(entry["book"], {}).setdefault(entry["subject"], []).append(note)
                     elif entry["action"] == "restatement":
                         self._revisions[entry["book"], entry["subject"]] += 1
-                        self.restatements += 1
+                        self._restatements[entry["book"]] += 1
                 self._cursor, more = page.cursor or self._cursor, page.more
 
     def mark(self, outcome: LogRow) -> LogRow:
@@ -84,6 +86,9 @@ class OutcomeNotes:
         outcome["superseded"] = self.is_superseded(book, date, outcome.setdefault("revision", 0))
         outcome["comments"] = self.of(book).get(date, [])
         return outcome
+
+    def restatements(self, scope: BookScope) -> int:
+        return sum(count for book, count in self._restatements.items() if scope.has(book))
 
     def is_superseded(self, book: str, date: str, revision: int) -> bool:
         return revision < self._revisions[book, date]
@@ -110,7 +115,7 @@ def _wanted(query: Query, time_field: str, zone: ZoneInfo) -> Callable[[LogRow],
     if given := query.text("before"):
         before = _parse_time(given, "before", zone)
         tests.append((time_field, lambda text: _parse_time(text, time_field, zone) < before))
-    return lambda row: all(test(row.get(name)) for name, test in tests)
+    return lambda row: query.scope.sees(row) and all(test(row.get(name)) for name, test in tests)
 
 
 class Logs:
@@ -118,6 +123,7 @@ class Logs:
         self._zone = zone
         self._backend = backend
         self._comments = comments
+        self._cursors = cache(partial(ScopeCursors, backend))
 
     def routes(self) -> list[web.RouteDef]:
         lists = [web.get(f"/api/v1/{log}", partial(self._list, log)) for log in _FILTERS]
@@ -126,14 +132,18 @@ class Logs:
     async def _list(self, log: Log, request: web.Request) -> web.Response:
         times = () if log == "dead-letters" else ("since", "before")
         query = Query(request, *times, "limit", "cursor", "order", filters=_FILTERS[log])
+        cursor, newest_first = query.text("cursor"), query.choice("order", "oldest", "newest") == "newest"
+        own = self._cursors(log, query.scope) if query.scope.is_confined else None
         rows, page = await _read_matching(
             self._backend,
             log,
             await self._wanted_outcomes(query) if log == "outcomes" else _wanted(query, "timestamp", self._zone),
-            query.text("cursor"),
+            await own.in_log(cursor, newest_first=newest_first) if own else cursor,
             query.limit(DEFAULT_LIMIT, MAX_LIMIT),
-            newest_first=query.choice("order", "oldest", "newest") == "newest",
+            newest_first=newest_first,
         )
+        if own:
+            page = await own.in_scope(page, newest_first=newest_first)
         # The cursor is also given at the end of the log, so that a client can poll for what comes later.
         return reply(rows, headers=next_page(request, page.cursor) if page.more else {"X-Last-Cursor": page.cursor})
 

@@ -14,6 +14,8 @@ from streamrisk.model.books import check_name
 from streamrisk.model.errors import InputError, did_you_mean, require
 from streamrisk.model.events import (
     Acknowledge,
+    ApprovalDecision,
+    ApproveChange,
     CancelTrade,
     CommentOutcome,
     Decision,
@@ -25,19 +27,25 @@ from streamrisk.model.events import (
     OfficialCloses,
     PositionSnapshot,
     RaiseLimit,
+    RejectChange,
     RemoveLimit,
     Rename,
     SetLimit,
     SourceReport,
     Split,
     Trade,
+    WithdrawChange,
     WriteOff,
 )
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
 from streamrisk.model.loads import LoadRequest
+from streamrisk.model.settings import Settings
+from streamrisk.web.api.approvals import approvals_in, current_views
+from streamrisk.web.api.permissions import Permissions
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.bodies import read_body, read_objects
+from streamrisk.web.http.callers import caller_of
 from streamrisk.web.http.query import Query
 from streamrisk.web.http.replies import reply
 
@@ -58,8 +66,19 @@ _ROUTES: dict[str, Kinds] = {
     "limits/raise": (RaiseLimit,),
     "acknowledge": (Acknowledge,),
     "comments": (CommentOutcome,),
-    "events": tuple(kind for kind in get_args(Instruction) if kind not in (LoadFiles, FilesPart, SourceReport)),
+    "events": tuple(
+        kind
+        for kind in get_args(Instruction)
+        if not issubclass(kind, LoadFiles | FilesPart | SourceReport | ApprovalDecision)
+    ),
 }
+_APPROVAL_ROUTES: dict[str, Kinds] = {
+    "approvals/approve": (ApproveChange,),
+    "approvals/reject": (RejectChange,),
+    "approvals/withdraw": (WithdrawChange,),
+}
+# Only the server fills these in.
+_OWN_FIELDS = ("sender", "request_book")
 
 
 def convert(fields: dict[str, Any], kind: type[S]) -> S:
@@ -72,7 +91,7 @@ def convert(fields: dict[str, Any], kind: type[S]) -> S:
         names = (
             Limit if "$.limit" in str(error) else Instrument if "$.instrument" in str(error) else kind
         ).__struct_fields__
-        raise InputError(f"{error}. The fields are {', '.join(names)}.") from None
+        raise InputError(f"{error}. The fields are {', '.join(n for n in names if n not in _OWN_FIELDS)}.") from None
 
 
 def _kind_of(fields: dict[str, Any], kinds: Kinds) -> type[Instruction]:
@@ -89,6 +108,8 @@ def _kind_of(fields: dict[str, Any], kinds: Kinds) -> type[Instruction]:
 
 def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -> Instruction:
     kind = _kind_of(fields, kinds)
+    for key in _OWN_FIELDS:
+        require(key not in fields, key, "is filled in by the monitor. Leave it out.")
     if kind is SetLimit and "limit" not in fields:
         limit = {key: fields.pop(key) for key in list(fields) if key not in (*Decision.__struct_fields__, "type")}
         fields["limit"] = limit
@@ -114,15 +135,18 @@ def _idempotency_key(request: web.Request) -> str | None:
 
 
 class WriteRoutes:
-    def __init__(self, backend: Backend, max_body: int) -> None:
+    def __init__(self, backend: Backend, settings: Settings) -> None:
         self._backend = backend
-        self._max_body = max_body
+        self._max_body = settings.server.max_body
+        self._require_approval = settings.server.require_approval
+        self._permissions = Permissions(backend, require_approval=self._require_approval)
+        self._kinds = _ROUTES | (_APPROVAL_ROUTES if settings.users else {})
 
     def routes(self) -> list[web.RouteDef]:
         return [
             web.post("/api/v1/ticks", self._ticks),
             web.post("/api/v1/load", self._load),
-            *(web.post(f"/api/v1/{path}", partial(self._instruct, kinds)) for path, kinds in _ROUTES.items()),
+            *(web.post(f"/api/v1/{path}", partial(self._instruct, kinds)) for path, kinds in self._kinds.items()),
         ]
 
     async def _ticks(self, request: web.Request) -> web.Response:
@@ -144,12 +168,15 @@ class WriteRoutes:
             raise InputError(f"This route is for `streamrisk load` of the same release ({error}).") from None
         is_public = all(isinstance(each, _ROUTES["events"]) for each in load.instructions)
         require(is_public and not (load.files and load.files.is_first), "instructions", "may not hold files.")
-        return reply(await self._backend.load(load))
+        is_signed = any(each and each.sender for each in (load.files, *load.instructions))
+        require(not is_signed, "sender", "is filled in by the monitor. Leave it out.")
+        return reply(await self._backend.load(await self._permissions.load(caller_of(request), load)))
 
     async def _instruct(self, kinds: Kinds, request: web.Request) -> web.Response:
         Query(request)
-        key = _idempotency_key(request)
-        stem = key and hashlib.sha256(f"{request.path} {key}".encode()).hexdigest()[:24]
+        key, caller = _idempotency_key(request), caller_of(request)
+        # Each named user has keys of their own. Without users the name is empty.
+        stem = key and hashlib.sha256(f"{caller.name}{request.path} {key}".encode()).hexdigest()[:24]
         objects = await read_objects(request)
         require(
             len(objects) <= MAX_INSTRUCTIONS, "The body", f"holds over {MAX_INSTRUCTIONS:,} messages. Send it in parts."
@@ -160,5 +187,11 @@ class WriteRoutes:
                 instructions.append(_instruction(fields, kinds, stem and f"{stem}-{number}"))
             except InputError as error:
                 raise InputError(error.message, f"message {number}" if len(objects) > 1 else "") from None
-        await self._backend.post_instructions(instructions)
-        return reply({"accepted": len(instructions), "ids": [instruction.id for instruction in instructions]})
+        await self._backend.post_instructions(await self._permissions.instructions(caller, instructions))
+        receipt = {"accepted": len(instructions), "ids": [instruction.id for instruction in instructions]}
+        decisions = {(each.tag, each.id) for each in instructions if isinstance(each, Decision)}
+        if not (self._require_approval and decisions):
+            return reply(receipt)
+        waiting = caller.scope.visible(approvals_in(await current_views(self._backend)))
+        pending = [row.id for row in waiting if (row.type, row.cause_id) in decisions]
+        return reply(receipt | {"pending": pending}, 202 if pending else 200)

@@ -1,8 +1,9 @@
-"""Access control: the bearer token, and the defences against cross-site requests and DNS rebinding."""
+"""Access control: roles or the one token, and the defences against cross-site requests and DNS rebinding."""
 
 import hmac
 import os
 import socket
+from collections.abc import Sequence
 from ipaddress import ip_address
 from urllib.parse import urlsplit
 
@@ -11,10 +12,16 @@ from aiohttp.typedefs import Handler
 
 from streamrisk.model.books import matches
 from streamrisk.model.connections import ServerSettings
+from streamrisk.model.errors import InputError
+from streamrisk.model.users import User
+from streamrisk.web.http.authentication import Authenticator, bearer_token
+from streamrisk.web.http.callers import Caller, set_caller
 from streamrisk.web.http.replies import RefusedError
+from streamrisk.web.http.routes import rule_of_route
 
 _PROBES = ("/healthz", "/readyz")
-_HARMLESS_POSTS = ("/api/v1/whatif",)
+_ANYONE = Caller()
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
     "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
@@ -26,10 +33,11 @@ _HEADERS = {
 
 
 async def add_safety_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+    for name, value in _HEADERS.items():
+        response.headers.setdefault(name, value)
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ip_address(host).is_loopback
     except ValueError:
@@ -55,14 +63,18 @@ def _cannot_be_rebound(name: str) -> bool:
 
 
 class AccessControl:
-    """If a token is set, every write needs it. Without a token, only a server on loopback accepts writes."""
+    """With named users, each route needs its role.
 
-    def __init__(self, server: ServerSettings) -> None:
+    Without them, every write needs the one token. If that is not set, only a server on loopback accepts writes.
+    """
+
+    def __init__(self, server: ServerSettings, users: Sequence[User] = ()) -> None:
+        self.authenticator = Authenticator(server, users) if users else None
         self._variable = server.token_env
         self._token = os.environ.get(self._variable, "").strip().encode(errors="surrogateescape")
         self._own_names = (server.host.lower(), socket.gethostname().lower())
         self._allowed = tuple(name.lower() for name in server.allowed_hosts)
-        self.read_only = not self._token and not _is_loopback(server.host)
+        self.read_only = not (users or self._token or is_loopback(server.host))
 
     @web.middleware
     async def admit(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -70,8 +82,13 @@ class AccessControl:
             self._check_host(request)
         if request.method not in ("GET", "HEAD"):
             self._check_site(request)
-            if request.path not in _HARMLESS_POSTS:
+        if self.authenticator:
+            return await _admit_user(self.authenticator, request, handler)
+        if request.method not in ("GET", "HEAD"):
+            rule = rule_of_route(request.method, request.path)
+            if not (rule and rule.roles == ("read",)):
                 self._check_token(request)
+        set_caller(request, _ANYONE)
         return await handler(request)
 
     def _check_host(self, request: web.Request) -> None:
@@ -111,10 +128,38 @@ class AccessControl:
             raise RefusedError(
                 401,
                 f'The token is missing or wrong. Send "Authorization: Bearer" and the monitor\'s {self._variable}.',
-                {"WWW-Authenticate": "Bearer"},
+                _CHALLENGE,
             )
 
     def _bears_token(self, request: web.Request) -> bool:
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-        offered = given.strip().encode(errors="surrogateescape")
-        return bool(self._token) and scheme.lower() == "bearer" and hmac.compare_digest(offered, self._token)
+        token = bearer_token(request)
+        if self.authenticator:
+            return self.authenticator.by_token(token) is not None
+        return bool(self._token) and hmac.compare_digest(token.encode(errors="surrogateescape"), self._token)
+
+
+async def _admit_user(authenticator: Authenticator, request: web.Request, handler: Handler) -> web.StreamResponse:
+    resource = request.match_info.route.resource  # None if the handler is only going to say 404 or 405
+    rule = None if resource is None else rule_of_route(request.method, resource.canonical)
+    if rule and not rule.roles:
+        return await handler(request)
+    # A proxy may pass on a bearer token of its own, so one that is unknown does not end the search.
+    token = bearer_token(request)
+    caller = authenticator.by_token(token) or authenticator.by_proxy(request) or authenticator.by_session(request)
+    if caller is None:
+        cure = 'Send "Authorization: Bearer" and your token, which commands take from STREAMRISK_TOKEN.'
+        raise RefusedError(401, f"The token is {'wrong' if token else 'missing'}. {cure}", _CHALLENGE)
+    if resource is not None:
+        route = f"{request.method} {resource.canonical}"
+        if rule is None:
+            raise RefusedError(403, f"{route} has no role, so nobody may use it.")
+        caller.require_role(route, *rule.roles)
+        if caller.scope.is_confined and not rule.confines:
+            raise caller.scope.refusal(f"{route} is for users who have the whole firm.")
+    set_caller(request, caller)
+    try:
+        return await handler(request)
+    except InputError as error:
+        if not caller.scope.is_confined:
+            raise
+        raise type(error)(caller.scope.without_hints(error.message), error.place) from None

@@ -12,6 +12,7 @@ from streamrisk.model.instruments import InstrumentType
 from streamrisk.model.limits import LimitState, Measure
 from streamrisk.model.methods import Method, check_confidence
 from streamrisk.model.records import Rejection, Zone
+from streamrisk.web.http.callers import scope_of
 from streamrisk.web.http.replies import next_page, reply
 
 T = TypeVar("T")
@@ -60,7 +61,10 @@ def _test(name: str, texts: list[str]) -> Callable[[Any], bool]:
 
 
 class Query:
-    """`filters` name fields of the rows that the route returns. A repeated filter matches any of its values."""
+    """`filters` name fields of the rows that the route returns. A repeated filter matches any of its values.
+
+    It keeps to the caller's books: `select` leaves out other rows, and the option `book` must name one of them.
+    """
 
     def __init__(self, request: web.Request, *options: str, filters: Iterable[str] = ()) -> None:
         self._given = request.query
@@ -69,9 +73,16 @@ class Query:
             if name not in known:
                 takes = f"It takes {', '.join(known)}." if known else "Leave it out."
                 raise InputError(f'{request.path} has no parameter "{name}".{did_you_mean(name, known)} {takes}')
+        self.scope = scope_of(request)
+        if "book" in options and (book := self.text("book")):
+            self.scope.require(book)
         self.tests = {name: _test(name, self._given.getall(name)) for name in filters if name in self._given}
 
     def select(self, rows: Iterable[T]) -> list[T]:
+        return self.matching(self.scope.visible(rows))
+
+    def matching(self, rows: Iterable[T]) -> list[T]:
+        """Applies only the filters, for rows that name no book."""
         return [row for row in rows if all(test(getattr(row, name)) for name, test in self.tests.items())]
 
     def text(self, name: str) -> str | None:

@@ -8,6 +8,7 @@ from streamrisk.engine.views.view import View
 from streamrisk.model.settings import Settings
 from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend
+from streamrisk.web.http.callers import scope_of
 from streamrisk.web.http.replies import reply
 from streamrisk.web.page.selection import Selection
 
@@ -44,6 +45,7 @@ class Detail:
 
     async def _analysis(self, request: web.Request) -> web.Response:
         selection = Selection.of(request)
+        scope_of(request).require(selection.book)
         [analysis] = await self._backend.analyse(partial(_analyse, selection, self._bars), selection.book)
         await self._comments.catch_up()
         return reply(analysis | {"comments": self._comments.of(selection.book)})

@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import asdict
 
 from streamrisk.model.records import Alert, BacktestAlert, DataAlert, LimitAlert
-from streamrisk.model.results import LimitStatus, Snapshot
+from streamrisk.model.results import LimitStatus, Snapshot, SourceStatus
 from streamrisk.report.book_summary import (
     BookSummary,
     headline,
@@ -18,8 +18,10 @@ from streamrisk.report.book_summary import (
     shown_state,
     standings,
 )
+from streamrisk.web.api.approvals import approvals_in
 from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend
+from streamrisk.web.http.callers import BookScope
 
 _ALERTS_OF_A_KIND = 40
 # The sizes of successive reads, going back through the log until a known alert is found.
@@ -36,22 +38,24 @@ class RecentAlerts:
     Alerts of unjudged limits are a kind of their own, so that other data alerts cannot crowd them out.
     """
 
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Backend, scope: BookScope) -> None:
         self._backend = backend
+        self._scope = scope
+        self._last_read: str | None = None  # the id of the log's newest alert, whichever book's it is
         self.newest_first: list[Alert] = []
 
     async def catch_up(self, main_model: tuple[str, float]) -> None:
-        known = {alert.id for alert in self.newest_first}
         fresh: list[Alert] = []
         cursor = None
         for count in _ALERTS_READ:
             page = await self._backend.read("alerts", cursor, count, newest_first=True)
             read = [_decode_alert(row) for row in page.rows]
             fresh, cursor = fresh + read, page.cursor
-            if not page.more or any(alert.id in known for alert in read):
+            if not page.more or any(alert.id == self._last_read for alert in read):
                 break
+        self._last_read = fresh[0].id if fresh else None
         kept: Counter[tuple[type, bool, bool]] = Counter()
-        merged = {alert.id: alert for alert in (*fresh, *self.newest_first)}
+        merged = {alert.id: alert for alert in (*self._scope.visible(fresh), *self.newest_first)}
         self.newest_first = []
         for alert in merged.values():
             kind = type(alert), is_main(alert, main_model), isinstance(alert, DataAlert) and alert.pages_as_breach
@@ -88,7 +92,15 @@ def _symbols(groups: Sequence[tuple[str, ...]]) -> dict[str, object]:
     return {"count": len(symbols), "first": symbols[:_SYMBOLS_NAMED]}
 
 
-def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: OutcomeNotes) -> dict[str, object]:
+def disconnected_sources(snapshot: Snapshot) -> dict[str, SourceStatus]:
+    """For a confined viewer, since a source's own messages may name any book's symbols."""
+    down = (name for name, source in snapshot.sources.items() if "disconnected" in source.problems)
+    return {name: SourceStatus({"disconnected": f'"{name}" is sending no prices.'}) for name in down}
+
+
+def overview(
+    snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: OutcomeNotes, scope: BookScope
+) -> dict[str, object]:
     """Builds the "board" event, whose size grows only with the number of books. `snapshots` must not be empty."""
     slowest = min(snapshots, key=lambda snapshot: snapshot.clock or "")
     limits = sorted((limit for snapshot in snapshots for limit in snapshot.limits), key=limit_urgency)
@@ -106,6 +118,7 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: Outc
         "ticks": max(snapshot.ticks for snapshot in snapshots),
         "rejected": max(sum(snapshot.rejected.values()) for snapshot in snapshots),
         "stale": _symbols([snapshot.stale for snapshot in snapshots]),
+        "stale_books": sum(book.stale for book in books) if scope.is_confined else 0,  # in place of the symbols
         "held_back": _symbols([snapshot.held_back for snapshot in snapshots]),
         "sources": snapshots[0].sources,
         "method": method,
@@ -121,5 +134,6 @@ def overview(snapshots: Sequence[Snapshot], alerts: Sequence[Alert], notes: Outc
         "has_volatility": any(row.method == "adaptive" for snapshot in snapshots for row in snapshot.risk),
         "alerts": [_shown_alert(alert, raised, (method, confidence), notes) for alert in alerts],
         # A restatement may change no other figure here, and the page fetches its backtest only after a push.
-        "restatements": notes.restatements,
+        "restatements": notes.restatements(scope),
+        "approvals": approvals_in(snapshots),
     }

@@ -1,22 +1,19 @@
-"""Server-sent events for the page. One task builds the overview, and a slow viewer skips to the newest one."""
+"""Server-sent events for the page. One task builds the overviews, and a slow viewer skips to the newest one."""
 
 import asyncio
 import logging
-from collections.abc import Sequence
 from contextlib import suppress
 from time import monotonic
 
-import msgspec
 from aiohttp import web
 
-from streamrisk.model.results import Snapshot
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, duration
-from streamrisk.report.book_summary import headline
 from streamrisk.web.api.logs import OutcomeNotes
 from streamrisk.web.backend import Backend, NotReadyError
+from streamrisk.web.http.callers import BookScope, Caller, caller_of
 from streamrisk.web.http.replies import RefusedError
-from streamrisk.web.page.overview import RecentAlerts, overview
+from streamrisk.web.page.board import Board, server_event
 from streamrisk.web.page.selection import Selection
 from streamrisk.web.page.var_history import VarHistory
 
@@ -31,10 +28,6 @@ _OVERDUE = 15.0
 _PAUSE_FACTOR = 5
 
 
-def _event(name: str, content: object) -> bytes:
-    return b"event: %s\ndata: %s\n\n" % (name.encode(), msgspec.json.encode(content))
-
-
 class Push:
     """Sends three events: "board" (the overview), "book" (the selected book) and "pulse" (a heartbeat).
 
@@ -47,14 +40,10 @@ class Push:
         self._var_history = VarHistory()
         self._banner = banner
         self._stale_after = duration(settings.feed.stale_after) / SECOND
-        self._alerts = RecentAlerts(backend)
         self._notes = notes
-        self._viewers: set[asyncio.Event] = set()
+        self._boards: dict[BookScope, Board] = {}
         self._joined = asyncio.Event()
         self._task: asyncio.Task[None] | None = None
-        self._snapshots: Sequence[Snapshot] = ()
-        self._overview = b""
-        self._books: dict[Selection, bytes] = {}
         self._problem = ""
         self._ticks = 0
         self._refreshed = self._last_tick = monotonic()
@@ -73,8 +62,9 @@ class Push:
             await asyncio.wait([task])
 
     def _wake_viewers(self) -> None:
-        for viewer in self._viewers:
-            viewer.set()
+        for board in self._boards.values():
+            for viewer in board.viewers:
+                viewer.set()
 
     async def _follow(self) -> None:
         while True:
@@ -115,44 +105,38 @@ class Push:
         if ticks != self._ticks:
             self._ticks, self._last_tick = ticks, monotonic()
         self._var_history.add(snapshots, monotonic())
-        if self._viewers:
-            await self._alerts.catch_up(headline(snapshots))
-            await self._notes.catch_up()
-            self._overview = _event("board", overview(snapshots, self._alerts.newest_first, self._notes))
-        self._snapshots, self._books, self._refreshed = snapshots, {}, monotonic()
+        for board in list(self._boards.values()):
+            if board.viewers:
+                await board.refresh(snapshots)
+        self._refreshed = monotonic()
 
-    def _figures(self, selection: Selection) -> bytes:
-        if not (self._overview and selection.book):
-            return self._overview
-        if selection not in self._books:
-            self._books[selection] = _event("book", selection.figures(self._snapshots, self._var_history))
-        return self._overview + self._books[selection]
-
-    def _heartbeat(self) -> bytes:
+    def _heartbeat(self, caller: Caller) -> bytes:
         now = monotonic()
         overdue = "The figures have not been refreshed for a while." if now - self._refreshed > _OVERDUE else ""
         problems = dict.fromkeys(filter(None, [*self._backend.health().problems, self._problem or overdue]))
         quiet = now - self._last_tick
         content = {"problems": list(problems), "quiet": quiet, "silent": 0 < self._stale_after < quiet}
-        return _event("pulse", content | {"banner": self._banner})
+        user = {"user": caller.described()} if caller.name else {}
+        return server_event("pulse", content | {"banner": self._banner} | user)
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
-        selection = Selection.of(request)
-        if len(self._viewers) >= MAX_VIEWERS:
+        selection, caller = Selection.of(request), caller_of(request)
+        if sum(len(board.viewers) for board in self._boards.values()) >= MAX_VIEWERS:
             raise RefusedError(503, f"{MAX_VIEWERS} pages are open on this worker. Close one, or use another worker.")
         # The second header keeps nginx from holding events back.
         response = web.StreamResponse(headers={"Content-Type": "text/event-stream", "X-Accel-Buffering": "no"})
         updated, sent = asyncio.Event(), b""
-        if not self._viewers:
-            self._overview = b""  # it was not refreshed while there were no viewers
-        self._viewers.add(updated)
+        if caller.scope not in self._boards:
+            self._boards[caller.scope] = Board(self._backend, caller.scope, self._notes, self._var_history)
+        board = self._boards[caller.scope]
+        board.join(updated)
         self._joined.set()
         try:
             await response.prepare(request)
-            while self._task:
+            while self._task and not caller.is_signed_out:
                 updated.clear()
-                figures = self._figures(selection)
-                await response.write((b"" if figures == sent else figures) + self._heartbeat())
+                figures = board.figures(selection)
+                await response.write((b"" if figures == sent else figures) + self._heartbeat(caller))
                 sent = figures
                 with suppress(TimeoutError):
                     async with asyncio.timeout(_HEARTBEAT):
@@ -160,5 +144,5 @@ class Push:
         except ConnectionError:
             pass  # the viewer has left
         finally:
-            self._viewers.discard(updated)
+            board.viewers.discard(updated)
         return response

@@ -19,7 +19,8 @@ class Selection(NamedTuple):
 
     @classmethod
     def of(cls, request: web.Request) -> "Selection":
-        query = Query(request, *cls._fields)
+        """Another book is selected like one that does not exist, so that a link to it does not stop the pushes."""
+        query = Query(request, "method", "confidence", filters=("book",))
         return cls(query.text("book") or "", query.text("method") or "", query.confidence() or 0.99)
 
     def figures(self, snapshots: Sequence[Snapshot], var_history: VarHistory) -> dict[str, object] | None:

@@ -25,7 +25,8 @@ function verdict() {
   if (unjudged) return ["unjudged", `? ${plural(unjudged, "limit")} cannot be judged`];
   if (warning) return ["warning", `◆ ${plural(warning, "limit")} in warning`];
   if (!ok) return ["unknown", "No limits are set"];
-  return overview.stale.count ? ["unknown", "◷ Within limits, on stale prices"] : ["ok", "✓ Within all limits"];
+  const isStale = overview.stale.count || overview.stale_books;
+  return isStale ? ["unknown", "◷ Within limits, on stale prices"] : ["ok", "✓ Within all limits"];
 }
 
 function facts(worst) {

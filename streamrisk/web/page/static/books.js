@@ -36,7 +36,9 @@ function* visible(siblings, depth) {
     const open = toggled.get(node.book) ?? (depth === 0 || overview.books.length <= OPEN_UP_TO || null);
     const shown = node.children.filter((child) => open ?? isShownAnyway(child));
     const hidden = open === false && node.below < RANKS.ok && STATES[node.below];
-    yield { ...node, depth, open: open === true, hidden, label: node.book.split("/").at(-1) };
+    // A confined user's tree may begin at a sub-book.
+    const label = depth === 0 ? node.book : node.book.split("/").at(-1);
+    yield { ...node, depth, open: open === true, hidden, label };
     yield* visible(shown, depth + 1);
   }
 }

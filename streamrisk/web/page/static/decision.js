@@ -1,19 +1,22 @@
-// The dialog for what goes into the audit log: an acknowledgement, or a comment on an exception.
+// The dialog for what goes into the audit log: an acknowledgement, a comment, or the answer to a request.
 
 import { request } from "./connection.js";
 import { byId, onAction, show } from "./dom.js";
+import { checkSession, signedIn } from "./user.js";
 
 const dialog = byId("decision");
 const form = dialog.querySelector("form");
 let pending;
 
-function open(title, subject, route, fields) {
+function open(title, subject, route, fields, button = "Save to the audit log") {
   // One id for each opening, so that pressing Save again after a lost reply counts once.
   const id = [...crypto.getRandomValues(new Uint32Array(4))].map((part) => part.toString(16)).join("-");
   pending = { route, fields: { ...fields, id } };
   show(byId("decision-title"), title);
   show(byId("decision-subject"), subject);
   show(byId("decision-error"));
+  show(byId("decision-save"), button);
+  byId("name-field").hidden = Boolean(signedIn());
   form.elements.comment.value = "";
   form.elements.comment.required = route === "comments";
   dialog.showModal();
@@ -28,6 +31,7 @@ form.addEventListener("submit", async (event) => {
     dialog.close();
     document.dispatchEvent(new Event("decided"));
   } catch (error) {
+    if (error.status === 401 && signedIn()) return checkSession();
     if (error.status === 401) byId("token-field").hidden = false;
     show(byId("decision-error"), error.status === 401 ? "Enter the monitor’s token, and save again." : error.message);
   }
@@ -35,4 +39,7 @@ form.addEventListener("submit", async (event) => {
 
 onAction("acknowledge", ({ alert, subject }) => open("Acknowledge", subject, "acknowledge", { alert }));
 onAction("comment", ({ book, date, subject }) => open("Comment on an exception", subject, "comments", { book, date }));
+onAction("settle", ({ verb, request, subject }) =>
+  open(`${verb} this change`, subject, `approvals/${verb.toLowerCase()}`, { request }, `${verb} the change`),
+);
 onAction("cancel", () => dialog.close());

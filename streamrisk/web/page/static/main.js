@@ -2,6 +2,7 @@
 
 import { showAlerts } from "./alerts.js";
 import { analyst } from "./analysis.js";
+import { showApprovals } from "./approvals.js";
 import { showAttention } from "./attention.js";
 import { showBooks } from "./books.js";
 import { follow } from "./connection.js";
@@ -10,6 +11,7 @@ import { showDetail, showNoSuchBook } from "./detail.js";
 import { byId, onAction } from "./dom.js";
 import { showRecordOf } from "./record.js";
 import { showStatus } from "./status.js";
+import { checkSession, showUser } from "./user.js";
 import { setWhatIfBasis } from "./whatif.js";
 
 const status = { overview: null, pulse: null, lostAt: null };
@@ -57,6 +59,7 @@ const watch = follow({
     showStatus(status);
     showAttention(overview);
     showAlerts(overview.alerts);
+    showApprovals(overview.approvals);
     followSelection();
   },
   onBook(pushed) {
@@ -69,12 +72,15 @@ const watch = follow({
   },
   onPulse(pulse) {
     status.pulse = pulse;
+    showUser(pulse.user);
+    if (status.overview) showApprovals(status.overview.approvals);
     // After a reconnection the old figures count as live only once a overview has replaced them.
     if (pulse.problems.length) status.lostAt = null;
     showStatus(status);
   },
   onLost(lastHeard) {
     status.lostAt ??= lastHeard;
+    checkSession();
     showStatus(status);
   },
 });

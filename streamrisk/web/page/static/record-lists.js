@@ -3,6 +3,7 @@
 import { h } from "./dom.js";
 import { full, level, price, quantity } from "./format.js";
 import { badge, bookLink } from "./marks.js";
+import { signedIn } from "./user.js";
 
 const STATUSES = { live: "● Live", amended: "✎ Amended", cancelled: "✕ Cancelled" };
 
@@ -73,7 +74,10 @@ export const LISTS = {
     noun: "instrument",
     order: "first",
     filters: () => [],
-    scope: () => "Every instrument that is listed or held, in the whole firm.",
+    scope: () =>
+      signedIn()?.books
+        ? "Every instrument that your books hold."
+        : "Every instrument that is listed or held, in the whole firm.",
     searched: ["symbol", "type", "currency", "underlying"],
     headings: ["Symbol", "Type", "Currency", ">Multiplier", "Terms"],
     cells: (row) => [

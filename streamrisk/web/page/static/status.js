@@ -20,6 +20,8 @@ function feedAlarms(overview, pulse) {
     silent && alarm("stale", `◷ No tick for ${span(pulse.quiet)}.`, "Figures rest on old prices. Check the feed."),
     stale.count > 0 &&
       alarm("stale", `◷ ${plural(stale.count, "stale price")}:`, `${named(stale)}. Books that hold them are marked.`),
+    overview.stale_books > 0 &&
+      alarm("stale", `◷ Stale prices in ${plural(overview.stale_books, "book")}.`, "Those books are marked."),
     held.count > 0 && alarm("stale", "◷ Price jump held back:", `${named(held)}. A further tick must confirm it.`),
   ];
 }
@@ -30,7 +32,8 @@ function title(overview, frozen) {
   const urgent = [breach && `${breach} in breach`, overview?.unjudged && `${overview.unjudged} unjudged`];
   if (urgent.some(Boolean)) return urgent.filter(Boolean).join(", ");
   if (sourceProblems(overview, "disconnected").length > 0) return "Source disconnected";
-  return warning ? `${warning} in warning` : overview?.stale.count ? "Stale prices" : "Live";
+  const isStale = overview?.stale.count || overview?.stale_books;
+  return warning ? `${warning} in warning` : isStale ? "Stale prices" : "Live";
 }
 
 /** `lostAt` is the time of the last sign of life, or null while the connection holds. */
