@@ -26,6 +26,7 @@ COMMANDS = {
     "describe": ("describe", "Statistics of prices and returns."),
     "inspect": ("inspect", "Show how a file, or a sample of messages, is read."),
     "test-alert": ("test_alert", "Send a test alert to the receivers."),
+    "token": ("token", "Make a token for a named user, and its entry for the settings."),
     "export": ("export", "Back up the store to a file."),
     "import": ("restore", "Restore the store from a backup."),
 }
