@@ -21,13 +21,21 @@ def browser():
 
 
 @pytest.fixture
-def visit(browser):
-    """Opens a monitor's page. A script's error, a breach of the policy or a request elsewhere fails the test."""
+def page(browser):
+    """A script's error, a breach of the policy or a request elsewhere fails the test."""
     faults, page = [], browser.new_page(viewport={"width": 1440, "height": 900})
     page.set_default_timeout(60_000)
     page.on("pageerror", faults.append)
     page.on("console", lambda message: "Content Security Policy" in message.text and faults.append(message.text))
     page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or faults.append(request.url))
+    yield page
+    page.context.close()
+    assert faults == []
+
+
+@pytest.fixture
+def visit(page):
+    """Opens a monitor's page."""
 
     def visit(monitor, fragment=""):
         page.goto(monitor.address + fragment)
@@ -35,6 +43,4 @@ def visit(browser):
         expect(page.locator("#tiles")).to_contain_text("VaR")
         return page
 
-    yield visit
-    page.context.close()
-    assert faults == []
+    return visit
