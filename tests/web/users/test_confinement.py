@@ -165,13 +165,12 @@ def test_an_open_stream_never_shows_another_book_or_its_stale_symbol(firm, ana):
             *(tick(100, f"2024-07-01T14:{n // 2:02}:{n % 2 * 30:02}Z") for n in range(16)),
         ]
         ana.post("ticks", [*ticks, tick(119, "2024-07-01T14:08:00Z")])
-        while not boards[-1]["states"].get("breach"):
+        while (RULE, "breach") not in {(row.get("rule"), row["state"]) for row in boards[-1]["alerts"]}:
             boards.append(next_event(own, "board"))
         while (stale := next_event(whole, "board")["stale"]["first"]) == []:
             pass
     assert stale == ["BBB"]
     assert {row["book"] for row in boards[-1]["books"]} == OWN
-    assert boards[-1]["alerts"][0]["rule"] == RULE
     assert FOREIGN.findall(json.dumps(boards)) == []
 
 
