@@ -11,7 +11,7 @@ from msgspec import Struct
 from streamrisk.model.books import check_book, check_name
 from streamrisk.model.errors import InputError, require
 
-Role = Literal["read", "feed", "trade", "manage-limits"]
+UserRole = Literal["read", "feed", "trade", "manage-limits"]
 
 # Follows a name in the audit log that no token or proxy vouches for.
 UNVERIFIED = " (unverified)"
@@ -34,7 +34,7 @@ def _check_variable(name: str, key: str) -> None:
 
 class User(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     name: str
-    roles: tuple[Role, ...]
+    roles: tuple[UserRole, ...]
     books: tuple[str, ...] | None = None  # each includes its sub-books. None is the whole firm
     token_hash: tuple[str, ...] = ()  # several, while one token replaces another
     token_env: str = ""

@@ -30,14 +30,14 @@ from streamrisk.model.events import (
 from streamrisk.model.file_contents import FileKind
 from streamrisk.model.loads import LoadRequest
 from streamrisk.model.results import TradeRow
-from streamrisk.model.users import Role
+from streamrisk.model.users import UserRole
 from streamrisk.web.api.approvals import approvals_in, current_views
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.callers import BookScope, Caller
 
 Sent = TypeVar("Sent", bound=BaseInstruction)
 
-_FILE_ROLES: dict[FileKind, Role] = {
+_FILE_ROLES: dict[FileKind, UserRole] = {
     "instruments": "feed",
     "history": "feed",
     "positions": "trade",
@@ -45,7 +45,7 @@ _FILE_ROLES: dict[FileKind, Role] = {
 }
 
 
-def role_for(instruction: BaseInstruction) -> Role:
+def role_for(instruction: BaseInstruction) -> UserRole:
     if isinstance(instruction, Decision):
         return "manage-limits"
     return "trade" if isinstance(instruction, PositionChange | CancelTrade) else "feed"

@@ -12,7 +12,7 @@ from aiohttp import web
 from msgspec import Struct, structs
 
 from streamrisk.model.results import Snapshot
-from streamrisk.model.users import Role
+from streamrisk.model.users import UserRole
 from streamrisk.web.http.replies import RefusedError
 
 T = TypeVar("T")
@@ -85,7 +85,7 @@ class Caller:
     """Without named users there is one caller, whose `name` is empty."""
 
     name: str = ""
-    roles: tuple[Role, ...] = ()
+    roles: tuple[UserRole, ...] = ()
     scope: BookScope = BookScope()
     session_ends: float = math.inf  # on the monotonic clock, for someone who has signed in on the page
 
@@ -93,7 +93,7 @@ class Caller:
     def is_signed_out(self) -> bool:
         return monotonic() >= self.session_ends
 
-    def require_role(self, what: str, *roles: Role) -> None:
+    def require_role(self, what: str, *roles: UserRole) -> None:
         """One of `roles` is enough."""
         if self.name and not any(role in self.roles for role in roles):
             needed = " or ".join(f'"{role}"' for role in roles)

@@ -5,35 +5,35 @@ from typing import NamedTuple, get_args
 
 from aiohttp import web
 
-from streamrisk.model.users import Role
+from streamrisk.model.users import UserRole
 
 
 class RouteRule(NamedTuple):
     """A user needs one of `roles`. A route without any is open to everyone."""
 
-    roles: tuple[Role, ...]
+    roles: tuple[UserRole, ...]
     confines: bool  # whether the handler keeps to the caller's books. If not, a confined user is refused
 
 
-def by_book(*roles: Role) -> RouteRule:
+def by_book(*roles: UserRole) -> RouteRule:
     return RouteRule(roles, confines=True)
 
 
-def whole_firm(*roles: Role) -> RouteRule:
+def whole_firm(*roles: UserRole) -> RouteRule:
     return RouteRule(roles, confines=False)
 
 
 _OPEN = RouteRule((), confines=True)
-_WRITERS: tuple[Role, ...] = ("feed", "trade", "manage-limits")
+_WRITERS: tuple[UserRole, ...] = ("feed", "trade", "manage-limits")
 _PAGE_FILES = "GET /page/*.*"
 
 ROUTE_RULES = {
     "GET /healthz": _OPEN,
     "GET /readyz": _OPEN,
     "POST /": _OPEN,  # signing in, which checks the token in its body
-    "POST /page/sign-out": by_book(*get_args(Role)),
-    "GET /api/v1": by_book(*get_args(Role)),
-    "GET /api/v1/me": by_book(*get_args(Role)),
+    "POST /page/sign-out": by_book(*get_args(UserRole)),
+    "GET /api/v1": by_book(*get_args(UserRole)),
+    "GET /api/v1/me": by_book(*get_args(UserRole)),
     "GET /": by_book("read"),
     _PAGE_FILES: by_book("read"),
     "GET /page/events": by_book("read"),
