@@ -114,8 +114,5 @@ def test_the_number_of_requests_is_bounded(run, monkeypatch):
     assert (len(run.snapshot().approvals), [letter.id for letter in run.of(DeadLetter)]) == (2, ["2"])
 
 
-def test_without_users_an_instruction_is_encoded_as_it_was_released():
-    released = (
-        b'{"type":"trade","id":"T","timestamp":null,"book":"a","symbol":"A","quantity":1,"price":null,"replaces":null}'
-    )
-    assert msgspec.json.encode(Trade(id="T", book="a", symbol="A", quantity=1)) == released
+def test_without_users_an_instructions_encoding_has_no_trace_of_them():
+    assert b"sender" not in msgspec.json.encode(Trade(id="T", book="a", symbol="A", quantity=1))

@@ -25,5 +25,6 @@ const cells = (row) => [
 
 export function showApprovals(rows) {
   byId("approvals-panel").hidden = rows.length === 0;
-  show(byId("approvals"), rows.length > 0 && table(["Limit", "Change", "Requested by", "Comment", ""], rows.map(cells)));
+  const headings = ["Limit", "Change", "Requested by", "Comment", ""];
+  show(byId("approvals"), rows.length > 0 && table(headings, rows.map(cells)));
 }
