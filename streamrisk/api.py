@@ -63,7 +63,7 @@ class Check:
         self._result = result
         self.allowed, self.reason, self.detail = result.allowed, result.reason, result.detail
         self.max_quantity, self.max_scale = result.max_quantity, result.max_scale
-        self.id, self.reserved_until = result.id, result.reserved_until
+        self.book, self.id, self.reserved_until = result.book, result.id, result.reserved_until
 
     @cached_property
     def limits(self) -> pd.DataFrame:

@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.ledger.entries import added
-from streamrisk.model.events import Trade
+from streamrisk.model.books import counts_in
+from streamrisk.model.events import CancelOrder, Trade
 from streamrisk.model.orders import CheckRequest, Order, Reservation
 from streamrisk.model.records import Stored
 from streamrisk.model.times import NEVER
@@ -59,11 +60,15 @@ class Reservations:
             if (order.book, order.symbol) == (trade.book, trade.symbol) and left * remaining[place] > 0:
                 filled = min(left, remaining[place], key=abs)
                 left, remaining[place] = added(left, -filled), added(remaining[place], -filled)
-        self._put(trade.order, replace(found, remaining=tuple(remaining)) if any(remaining) else None)
+        self._leave(trade.order, remaining)
 
-    def cancel(self, id: str) -> None:
-        if id in self._by_id:
-            self._put(id, None)
+    def cancel(self, cancel: CancelOrder) -> None:
+        if found := self._by_id.get(cancel.order):
+            ended = [cancel.book is None or counts_in(order.book, cancel.book) for order in found.orders]
+            self._leave(cancel.order, [0.0 if yes else left for left, yes in zip(found.remaining, ended, strict=True)])
+
+    def _leave(self, id: str, remaining: list[float]) -> None:
+        self._put(id, replace(self._by_id[id], remaining=tuple(remaining)) if any(remaining) else None)
 
     def expire(self, wall_time: int) -> None:
         """Forgets the reservations that no longer count, and audits each, since its order may still be working."""

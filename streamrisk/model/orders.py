@@ -1,5 +1,6 @@
 """Orders that are checked before they are sent, and the answers to them."""
 
+from itertools import takewhile
 from typing import Literal
 
 from msgspec import Struct
@@ -36,7 +37,9 @@ class Order(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     def __str__(self) -> str:
         price = "" if self.price is None else f" at {self.price:.10g}"
-        return f"{'buy' if self.quantity > 0 else 'sell'} {abs(self.quantity):,.10g} {self.symbol}{price}"
+        return (
+            f"{'buy' if self.quantity > 0 else 'sell'} {abs(self.quantity):,.10g} {self.symbol}{price} for {self.book}"
+        )
 
 
 class CheckRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -57,6 +60,12 @@ class CheckRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
         if self.reserve is not False:
             require(0 < self.lifetime <= _LONGEST_RESERVATION, "reserve", 'must be true, or from "1ms" to "366d".')
             require(self.id is not None, "id", "is missing. A reservation needs one, for its fills to name.")
+
+    def book_over(self, *others: str) -> str | None:
+        """The lowest book that has the orders' books and these under it, if there is one."""
+        paths = [book.split("/") for book in (*others, *(order.book for order in self.orders))]
+        shared = takewhile(lambda names: len(set(names)) == 1, zip(*paths, strict=False))
+        return "/".join(names[0] for names in shared) or None
 
     @property
     def lifetime(self) -> int:
@@ -87,6 +96,7 @@ class CheckResult(Struct, frozen=True, kw_only=True):
     allowed: bool
     reason: DenialReason | None = None
     detail: str = ""
+    book: str | None = None  # of a denial: the lowest book that is over the orders and all that `detail` is about
     limits: tuple[CheckedLimit, ...] = ()  # those that deny the order
     figures: tuple[CheckedLimit, ...] = ()  # every limit from the order's book up to the top
     max_quantity: float | None = None
@@ -95,10 +105,13 @@ class CheckResult(Struct, frozen=True, kw_only=True):
     reserved_until: str | None = None
 
     @classmethod
-    def closed(cls, request: CheckRequest, reason: DenialReason, detail: str) -> "CheckResult":
-        """The denial of an order that cannot be judged."""
+    def closed(cls, request: CheckRequest, reason: DenialReason, detail: str, *about: str) -> "CheckResult":
+        """The denial of an order that cannot be judged. `about` are any other books that `detail` speaks of."""
         most = 0.0 if len(request.orders) == 1 else None
-        return cls(allowed=False, reason=reason, detail=detail, max_quantity=most, max_scale=0.0, id=request.id)
+        book = request.book_over(*about)
+        return cls(
+            allowed=False, reason=reason, detail=detail, book=book, max_quantity=most, max_scale=0.0, id=request.id
+        )
 
 
 class WorkingOrder(Struct, frozen=True, kw_only=True):

@@ -85,5 +85,5 @@ class LiveChecks:
 
 
 def log_unaudited(request: CheckRequest, denial: CheckResult) -> None:
-    orders = ", ".join(f"{order} for {order.book}" for order in request.orders[:10])
+    orders = ", ".join(map(str, request.orders[:10]))
     logger.warning("This denial may be missing from the audit log: %r. %s", orders, denial.detail)

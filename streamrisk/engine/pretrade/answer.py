@@ -23,6 +23,7 @@ def result_of(request: CheckRequest, verdicts: Sequence[LimitVerdict]) -> CheckR
         allowed=not denying,
         reason="limit" if denying else None,
         detail=detail,
+        book=request.book_over(*(row.book for row in denying)) if denying else None,
         limits=denying,
         figures=rows,
         max_quantity=None if scale is None or len(request.orders) > 1 else scale * request.orders[0].quantity + 0.0,
@@ -53,13 +54,13 @@ def _row(verdict: LimitVerdict) -> CheckedLimit:
     )
 
 
-def denial_entry(request: CheckRequest, result: CheckResult, book: str, wall_time: int) -> AuditEntry:
-    orders = ", ".join(str(order) for order in request.orders if order.book == book)[:MAX_COMMENT]
+def denial_entry(request: CheckRequest, result: CheckResult, wall_time: int) -> AuditEntry:
+    orders = ", ".join(map(str, request.orders))[:MAX_COMMENT]
     return AuditEntry(
         timestamp=iso(wall_time),
         action="denial",
         detail=f"{orders}: {result.reason}. {result.detail}",
-        book=book,
+        book=result.book,
         rule=result.limits[0].rule if result.limits else None,
         subject=request.id,
         user=request.user,

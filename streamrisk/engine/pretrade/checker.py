@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from msgspec import structs
 
-from streamrisk.engine.limits.figures import LimitFigures
+from streamrisk.engine.limits.figures import GainAdjustments, LimitFigures
 from streamrisk.engine.limits.rules import BookLimit, apply_rules
 from streamrisk.engine.pretrade.answer import denial_entry, result_of
 from streamrisk.engine.pretrade.doubts import (
@@ -31,6 +31,8 @@ from streamrisk.model.events import Trade
 from streamrisk.model.orders import CheckRequest, CheckResult, Order
 from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_RESERVATIONS
 from streamrisk.model.times import iso
+from streamrisk.risk.instruments.tables import GAIN
+from streamrisk.risk.portfolio.limit_measures import MEASURES
 
 _lineage = lru_cache(MAX_BOOKS)(lineage)
 
@@ -57,15 +59,14 @@ class OrderChecker:
                 )
             return result_of(request, self._verdicts(request, version, wall_time))
         except DoubtError as doubt:
-            return CheckResult.closed(request, doubt.reason, doubt.detail)
+            return CheckResult.closed(request, doubt.reason, doubt.detail, *doubt.books)
 
     def record(self, request: CheckRequest, result: CheckResult, wall_time: int) -> CheckResult:
         """Audits a denial, or makes the reservation. Nothing may have changed since an order was judged to pass."""
         state = self._state
         state.reservations.expire(wall_time)
         if not result.allowed:
-            for book in dict.fromkeys(order.book for order in request.orders):
-                state.changes.add(denial_entry(request, result, book, wall_time))
+            state.changes.add(denial_entry(request, result, wall_time))
         elif request.reserve and not result.reserved_until:
             return structs.replace(result, reserved_until=iso(state.reservations.add(request, wall_time).until))
         return result
@@ -78,13 +79,16 @@ class OrderChecker:
         working = [each for each in self._working(wall_time) if not books.isdisjoint(_lineage(each[0].book))]
         for order in request.orders:
             check_symbol(state, order.symbol)
-        symbols = {order.symbol for order, _ in (*own, *working)}
+        holders = {order.symbol: order.book for order, _ in (*working, *own)}
         if context.settings.cash_ledger:
-            symbols |= {cash_for(context.reference, symbol) for symbol in symbols}
-        check_prices(state, symbols)
-        self._pricer.follow(symbols, version)
+            holders = {cash_for(context.reference, symbol): book for symbol, book in holders.items()} | holders
+        for symbol, book in holders.items():
+            check_prices(state, symbol, book)
+        self._pricer.follow(holders, version)
 
-        figures = LimitFigures(self._pricer.valuation, limits, state.portfolio.positions.adjustments())
+        has_gains = any(MEASURES[limit.rule.measure].component == GAIN for limit in limits)
+        adjustments = state.portfolio.positions.adjustments() if has_gains else GainAdjustments()
+        figures = LimitFigures(self._pricer.valuation, limits, adjustments)
         vectors, fills = BookVectors(self._pricer, figures), (self._fills_by_book(own), self._fills_by_book(working))
         parts: dict[Hashable, FloatArray] = {}
 
@@ -95,7 +99,9 @@ class OrderChecker:
             check_held_prices(state, figures, limit, vectors.quantities(limit, node))
             vector, kind = vectors.vector(limit, node), kind_of(limit)
             if len(both[1]) * len(vector) > MAX_CELLS:
-                raise DoubtError("too-many-orders", f"Too many symbols have working orders in {book}. Cancel some.")
+                raise DoubtError(
+                    "too-many-orders", f"Too many symbols have working orders in {book}. Cancel some.", book
+                )
             for each in both:
                 if (kind, each) not in parts:
                     parts[kind, each] = vectors.parts(limit, each, len(vector))

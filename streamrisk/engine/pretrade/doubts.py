@@ -1,7 +1,7 @@
 """What keeps an order from being judged. Each of these denies it."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 
 from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import BookLimit
@@ -15,9 +15,11 @@ from streamrisk.risk.instruments.kind import end_of
 
 
 class DoubtError(Exception):
-    def __init__(self, reason: DenialReason, detail: str) -> None:
+    """`books` are those whose positions, orders or limits the `detail` speaks of."""
+
+    def __init__(self, reason: DenialReason, detail: str, *books: str) -> None:
         super().__init__(detail)
-        self.reason, self.detail = reason, detail
+        self.reason, self.detail, self.books = reason, detail, tuple(filter(None, books))
 
 
 def check_symbol(state: EngineState, symbol: str) -> None:
@@ -33,16 +35,16 @@ def check_symbol(state: EngineState, symbol: str) -> None:
         raise DoubtError("unknown-symbol", f'"{symbol}" expired on {row.expiry}.')
 
 
-def check_prices(state: EngineState, symbols: Collection[str]) -> None:
-    """For the symbols of orders, which nobody may hold yet, so that no alert has said that they are stale."""
+def check_prices(state: EngineState, symbol: str, book: str) -> None:
+    """For an order in this book. Nobody may hold its symbol yet, and then no alert has said that it is stale."""
     prices, sequencer = state.portfolio.prices, state.sequencer
-    for factor in state.portfolio.context.reference.needs(symbols):
+    for factor in state.portfolio.context.reference.needs([symbol]):
         if factor not in prices.columns or math.isnan(prices.last[prices.columns[factor]]):
             hint = did_you_mean(factor, prices.columns.keys() - {factor}) or " Add its prices to the history."
-            raise DoubtError("unknown-symbol", f'"{factor}" has no price.{hint}')
+            raise DoubtError("unknown-symbol", f'"{factor}" has no price.{hint}', book)
         is_overdue = sequencer.quality.is_overdue(factor, state.now, int(sequencer.clock["began"]))
         if why := _doubt_about(state, factor, is_overdue=is_overdue):
-            raise DoubtError("stale-price", why)
+            raise DoubtError("stale-price", why, book)
 
 
 def _doubt_about(state: EngineState, factor: str, *, is_overdue: bool = False) -> str | None:
@@ -63,7 +65,8 @@ def check_held_prices(state: EngineState, figures: LimitFigures, limit: BookLimi
         for factor in sorted({*suspects.stale, *suspects.jumps, *state.portfolio.prices.unopened}):
             if held[layout.needs[0, layout.needs[1] == layout.factor_rows.get(factor, -1)]].any():
                 why = _doubt_about(state, factor)
-                raise DoubtError("stale-price", f'The limit "{limit.id}" on {limit.book} rests on a stale price. {why}')
+                detail = f'The limit "{limit.id}" on {limit.book} rests on a stale price. {why}'
+                raise DoubtError("stale-price", detail, limit.book, limit.rule.reference)
 
 
 def check_ordered(figures: LimitFigures, limit: BookLimit, ordered: Iterable[int]) -> None:
@@ -82,4 +85,5 @@ def check_ordered(figures: LimitFigures, limit: BookLimit, ordered: Iterable[int
 
 
 def unjudged(limit: BookLimit, why: str) -> DoubtError:
-    return DoubtError("unjudged", f'The limit "{limit.id}" on {limit.book} cannot be judged. {why}')
+    detail = f'The limit "{limit.id}" on {limit.book} cannot be judged. {why}'
+    return DoubtError("unjudged", detail, limit.book, limit.rule.reference)

@@ -31,7 +31,7 @@ def fill_of(context: EngineContext, valuation: Valuation, order: Order, quantity
     index, reference = valuation.layout.index, context.reference
     number = index[order.symbol]
     if why := valuation.unpriced.get(number):
-        raise DoubtError("unjudged", why.detail)
+        raise DoubtError("unjudged", why.detail, order.book)
     # An order with a better price than the market's may still fill at the market, so it gets no credit.
     gain = 0.0 if order.price is None else min(0.0, quantity * _unit_gain(context, valuation, order))
     if not context.settings.cash_ledger or (

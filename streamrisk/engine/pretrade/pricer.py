@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
 
 from streamrisk.engine.portfolio.state import PortfolioState
+from streamrisk.engine.pretrade.worst_fills import LimitFigure
 from streamrisk.engine.risk_model import RiskModelBuilder
 from streamrisk.engine.validation import too_large
 from streamrisk.model.arrays import FloatArray, IntArray
@@ -35,11 +35,6 @@ def follow_money(vector: FloatArray, applied: FloatArray, money: FloatArray, mat
                 vector[at] += change * shocks[at]
             size, applied[row] = size + abs(change), money[row]
     return size
-
-
-def _scratch(width: int) -> tuple[IntArray, FloatArray, FloatArray]:
-    """The scratch arrays of an estimator."""
-    return np.empty(width, np.int64), np.empty(width), np.empty(width)
 
 
 class _KeptPnl:
@@ -77,7 +72,6 @@ class OrderPricer:
         self._portfolio = portfolio
         self._builder: RiskModelBuilder | None = None
         self._source: RiskModel | None = None
-        self.scratch = lru_cache(_scratch)
         self._version = -1
 
     def follow(self, symbols: Collection[str], version: int) -> None:
@@ -112,6 +106,7 @@ class OrderPricer:
         self._kept: dict[Hashable, _KeptPnl] = {}
         self._units: dict[tuple[str, int], tuple[bytes, FloatArray]] = {}
         self._kept_cells = 0
+        self.figures: dict[Hashable, LimitFigure] = {}  # for those who read these scenarios
         self._weights: tuple[bytes, BookWeights] | None = None
 
     def _widened(self, symbols: Collection[str], market: Market) -> RiskModel:
@@ -138,7 +133,7 @@ class OrderPricer:
             kept = self._kept[name] = _KeptPnl(*matrix.shape)
         money = np.bincount(components.rows, quantities[components.instruments] * self._per_unit[key], len(matrix))
         pnl = kept.follow(money.astype(np.float64, copy=False), matrix)
-        held = components.repriced[quantities[components.repriced] != 0].tolist()
+        held = components.repriced[quantities[components.repriced] != 0].tolist() if len(components.repriced) else ()
         return self._pnl.setdefault(name, sum((quantities[n] * self._repriced_pnl(key, n) for n in held), pnl))
 
     def add_pnl(self, key: str, number: int, quantity: float, out: FloatArray) -> None:

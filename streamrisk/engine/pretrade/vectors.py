@@ -97,6 +97,14 @@ class BookVectors:
 
     def figure(self, limit: BookLimit) -> LimitFigure:
         """Of one book. For `relative-var` it has yet to be divided by the reference's."""
+        rule, known = limit.rule, self._pricer.figures
+        name = (limit.scenario_set, limit.confidence_index, rule.measure, rule.unit)
+        if name in known:
+            return known[name]
+        figure = self._new_figure(limit)
+        return figure if isinstance(figure, SearchedFigure) else known.setdefault(name, figure)
+
+    def _new_figure(self, limit: BookLimit) -> LimitFigure:
         spec, is_share, key = MEASURES[limit.rule.measure], limit.rule.unit == "share", limit.scenario_set
         if not key:
             return AggregateFigure(partial(_aggregated, spec.figure), is_share=is_share, is_convex=True)
@@ -105,7 +113,7 @@ class BookVectors:
         if _is_centred_tail(scenario_set):
             estimator = estimator.copy()
             estimator["centred"] = 0
-        scratch, kind = self._pricer.scratch(scenario_set.width), estimator["kind"]
+        scratch, kind = (np.empty(scenario_set.width, np.int64), *np.empty((2, scenario_set.width))), estimator["kind"]
 
         def estimate(pnl: FloatArray) -> float:
             return figures(estimator, pnl, *scratch)[spec.figure]
@@ -123,8 +131,8 @@ class BookVectors:
 
 def _is_centred_tail(scenario_set: ScenarioSet) -> bool:
     """A loss from the mean is no `TailFigure` as it stands, so its vectors are centred and its estimator is not."""
-    estimator = scenario_set.estimators[0]
-    return bool(estimator["centred"]) and estimator["kind"] in (RANKED, AGE_WEIGHTED)
+    estimators = scenario_set.estimators
+    return bool(estimators["centred"][0]) and estimators["kind"][0] in (RANKED, AGE_WEIGHTED)
 
 
 def _with_weights(estimate: Estimate, weights: BookWeights, width: int, vector: FloatArray) -> float:

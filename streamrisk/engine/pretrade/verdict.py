@@ -13,6 +13,7 @@ from streamrisk.model.arrays import FloatArray
 # The relative rounding error of a figure stays below the first. The largest order keeps the second clear of a limit.
 _ROUNDING, _MARGIN = 1e-12, 1e-10
 _SMALLEST_SCALE = 1e-9
+_PRECISION = 1e-7  # of the largest order
 _GROWTH = 16.0
 # Limits with shorter vectors than this are searched first, so that the others start near the answer.
 _CHEAP_WIDTH = 4_096
@@ -59,7 +60,7 @@ class LimitVerdict:
         """The figure that decides, and whether the order passes."""
         ceiling, value = self._ceiling(self._held), alone
         if len(self._working):
-            filled = self._book + scale * self._order
+            filled = self._filled(scale)
             value = self._figure.tightened(filled, self._working, self._bound(filled), ceiling)
         if not (value <= ceiling and alone <= self._ceiling(self.before)):
             return value, False
@@ -71,15 +72,23 @@ class LimitVerdict:
         return value, True
 
     def passes_at(self, scale: float) -> bool:
-        return self._judge(scale, self._figure.of(self._book + scale * self._order))[1]
+        return self._judge(scale, self._figure.of(self._filled(scale)))[1]
 
     def excess(self, scale: float) -> float:
         """Above zero if the filled order might fail. It is continuous where the figure is, and cheap."""
-        filled, margin = self._book + scale * self._order, 0.0 if self._is_over else _MARGIN
-        excess = self._bound(filled) / self._ceiling(self._held) - 1 + margin
+        if not len(self._working):
+            worst = self.alone if scale == 1 else self._figure.of(self._filled(scale))
+        else:
+            worst = self._bound(filled := self._filled(scale))
+        excess = worst / self._ceiling(self._held) - 1 + (0.0 if self._is_over else _MARGIN)
         if self._is_over and len(self._working):
             excess = max(excess, self._figure.of(filled) / self._ceiling(self.before) - 1)
-        return min(excess, _GROWTH) if not math.isnan(excess) else _GROWTH
+        return excess if excess < _GROWTH else _GROWTH
+
+    def _filled(self, scale: float) -> FloatArray:
+        filled = scale * self._order
+        filled += self._book
+        return filled
 
     @cached_property
     def first_guess(self) -> float:
@@ -136,6 +145,6 @@ def _lowered(excess: Callable[[float], float], low: float, high: float, guess: f
     # The library takes a fifth of a second to import.
     from scipy.optimize import brentq
 
-    root = brentq(at, start, high, xtol=1e-300, rtol=_SMALLEST_SCALE, disp=False)
+    root = brentq(at, start, high, xtol=1e-300, rtol=_PRECISION, disp=False)
     # The search ends between two neighbours, of which one passes.
     return max(scale for scale, found in known.items() if found <= 0 and scale <= root)

@@ -8,6 +8,7 @@ import heapq
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cache
 from itertools import count, product
 
@@ -155,8 +156,9 @@ def relative(
 ) -> tuple[LimitFigure, list[FloatArray]]:
     """The figure of a book over that of its reference. Each list has a vector, and then some tables of parts."""
     if not any(map(len, reference[1:])):
-        figure.divisor = _above_zero(figure.of(reference[0]))
-        return figure, book
+        divided = copy(figure)
+        divided.divisor = _above_zero(figure.of(reference[0]))
+        return divided, book
 
     def ratio(both: FloatArray) -> float:
         return figure.of(both[: len(both) // 2]) / _above_zero(figure.of(both[len(both) // 2 :]))

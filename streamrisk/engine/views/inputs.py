@@ -9,6 +9,7 @@ from streamrisk.engine.ledger.entries import Entry
 from streamrisk.engine.limits.figures import GainAdjustments
 from streamrisk.engine.limits.rules import LimitStates
 from streamrisk.engine.outcomes.close_outcomes import CloseOutcomes
+from streamrisk.model.approvals import ApprovalRow
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.limits import Limit
 from streamrisk.model.orders import Reservation
@@ -33,6 +34,7 @@ class ViewInputs:
     earlier: Window
     adjustments: GainAdjustments = field(default_factory=GainAdjustments)
     now: int = 0  # the monitor's clock
+    approvals: tuple[ApprovalRow, ...] = ()
     stale: tuple[str, ...] = ()
     outcomes: tuple[CloseOutcomes, ...] = ()
     zones: tuple[ZoneRow, ...] = ()

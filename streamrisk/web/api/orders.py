@@ -7,12 +7,14 @@ from itertools import chain
 from typing import Any
 
 from aiohttp import web
+from msgspec import structs
 
 from streamrisk.model.errors import InputError, require
-from streamrisk.model.orders import CheckRequest, Order
+from streamrisk.model.orders import CheckRequest, CheckResult, Order
 from streamrisk.web.api.writes import convert, idempotency_key
 from streamrisk.web.backend import Backend
 from streamrisk.web.http.bodies import read_objects
+from streamrisk.web.http.callers import BookScope, caller_of
 from streamrisk.web.http.query import Query, page_of
 from streamrisk.web.http.replies import reply
 
@@ -26,13 +28,26 @@ class OrderRoutes:
 
     async def _check(self, request: web.Request) -> web.Response:
         Query(request)
-        check = _check_request(await read_objects(request), idempotency_key(request))
-        return reply(await self._backend.check(check))
+        check, caller = _check_request(await read_objects(request), idempotency_key(request)), caller_of(request)
+        caller.scope.require(*(order.book for order in check.orders))
+        result = await self._backend.check(structs.replace(check, user=caller.name) if caller.name else check)
+        return reply(_confined(result, caller.scope) if caller.scope.is_confined else result)
 
     async def _orders(self, request: web.Request) -> web.Response:
         query = Query(request, "limit", "cursor", filters=("book", "symbol", "id"))
         rows = chain.from_iterable(await self._backend.analyse(lambda view: view.orders(time.time_ns())))
         return page_of(request, query, sorted(query.select(rows), key=lambda row: row.id), sys.maxsize)
+
+
+def _confined(result: CheckResult, scope: BookScope) -> dict[str, object]:
+    """A user learns that a limit above their books denies an order, and on which measure, but not its figures."""
+    shown = structs.asdict(result) | {"detail": scope.without_hints(result.detail)}
+    if not result.allowed and not scope.has(result.book):
+        shown |= {"book": None, "detail": "The reason lies outside your books. The audit log has it."}
+    return shown | {
+        "limits": scope.masked(result.limits, ("measure", "allowed")),
+        "figures": scope.visible(result.figures),
+    }
 
 
 def _check_request(objects: list[dict[str, Any]], default_id: str | None) -> CheckRequest:

@@ -47,8 +47,8 @@ def test_an_order_may_take_a_limit_up_to_its_amount_and_no_further():
     assert (row.rule, row.book, row.before, row.value) == ("net", "firm", pytest.approx(20_000), pytest.approx(30_100))
     assert check(run, "A", -1).max_quantity == pytest.approx(-500)
     (entry,) = run.of(AuditEntry, action="denial")
-    assert (entry.book, entry.rule, entry.subject, entry.user) == ("firm/a", "net", "o1", "ann")
-    assert entry.detail.startswith("buy 101 C: limit.")
+    assert (entry.book, entry.rule, entry.subject, entry.user) == ("firm", "net", "o1", "ann")
+    assert entry.detail.startswith("buy 101 C for firm/a: limit.")
     assert run.held("firm/a") == {"A": 100}
 
 

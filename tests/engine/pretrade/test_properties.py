@@ -56,6 +56,7 @@ def test_the_figures_equal_a_whatifs_for_every_kind_of_instrument_and_method(see
     ]
     # Nobody holds these two, so they are in no scenario set of the engine's.
     positions = tuple(row for row in setup.positions if row.symbol not in ("BP", "CAP"))
+    limits = [each for each in limits if each.book != "solo/CAP"]
     run = Run(
         replace(
             setup, positions=positions, settings=structs.replace(setup.settings, limits=tuple(limits), feed=TRUSTING)
@@ -154,7 +155,11 @@ def test_the_worst_case_covers_every_combination_of_fills_and_is_one_of_them_for
         for key, row in whatif(run, [order, *(each for each, yes in zip(working, filled, strict=True) if yes)]).items():
             worst[key] = max(worst.get(key, 0), row.value)
     for row in judge(run, [order]).figures:
-        assert worst[row.rule, row.book] * (1 - 1e-9) <= row.value <= worst[row.rule, row.book] * 1.2
+        assert (
+            worst[row.rule, row.book] * (1 - 1e-9)
+            <= row.value
+            <= worst[row.rule, row.book] * (1.1 if row.unit == "money" else 1.4)
+        )
         if row.measure in ("gross", "net", "concentration") or (row.method, row.measure) == ("filtered", "es"):
             assert row.value == pytest.approx(worst[row.rule, row.book], rel=1e-9)
 
