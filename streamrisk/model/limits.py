@@ -9,7 +9,7 @@ from streamrisk.model.books import REFERENCE_PART, check_book, check_name, count
 from streamrisk.model.errors import require
 from streamrisk.model.methods import Method, check_confidence
 from streamrisk.model.size_limits import MAX_HORIZON, MAX_MAGNITUDE
-from streamrisk.model.slices import Selection, check_slice, selection_of, slice_text
+from streamrisk.model.slices import SliceSelection, check_slice, selection_of, slice_text
 from streamrisk.model.times import DAY, duration
 
 Measure = Literal[
@@ -111,7 +111,7 @@ class Limit(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         return self.measure in ("var", "es", "relative-var")
 
     @property
-    def selection(self) -> Selection:
+    def selection(self) -> SliceSelection:
         return selection_of(self.slice) if self.slice else ()
 
     @property

@@ -10,7 +10,7 @@ from streamrisk.model.instruments import InstrumentType, column_key
 # As the settings give it: by column, one value or several.
 WrittenSlice = Mapping[str, str | tuple[str, ...]]
 # The same in one spelling and order, so that equal slices compare equal. It is empty for a whole book.
-Selection = tuple[tuple[str, tuple[str, ...]], ...]
+SliceSelection = tuple[tuple[str, tuple[str, ...]], ...]
 
 
 def value_key(value: str) -> str:
@@ -22,7 +22,7 @@ def _each(values: str | tuple[str, ...]) -> tuple[str, ...]:
     return (values,) if isinstance(values, str) else tuple(values)
 
 
-def selection_of(written: WrittenSlice) -> Selection:
+def selection_of(written: WrittenSlice) -> SliceSelection:
     pairs = ((column_key(name), tuple(sorted({*map(value_key, _each(values))}))) for name, values in written.items())
     return tuple(sorted(pairs))
 

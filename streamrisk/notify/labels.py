@@ -37,7 +37,7 @@ def labels(notice: Notice) -> dict[str, str]:
     match notice:
         case LimitAlert():
             name = "RiskLimitBreach" if notice.state == "breach" else "RiskLimitWarning"
-            fields = ["book", "rule", "measure", "method", "confidence", "scenario"]
+            fields = ["book", "rule", "measure", "method", "confidence", "scenario", "horizon", "reference", "slice"]
         case DataAlert(problem="limit-unjudged"):
             name, fields = "RiskLimitUnjudged", ["problem", "book", "rule"]
         case DataAlert():
@@ -59,7 +59,7 @@ def labels(notice: Notice) -> dict[str, str]:
 
 
 def annotations(notice: Notice, currency: str) -> dict[str, str]:
-    figures = ["value", "limit", "unit", "symbol", "price"] if isinstance(notice, LimitAlert) else []
+    figures = ["value", "limit", "unit", "symbol", "price", "crossed_at"] if isinstance(notice, LimitAlert) else []
     return {
         "summary": headline(notice, currency),
         "description": details(notice, currency),

@@ -44,6 +44,7 @@ def headline(notice: Notice, currency: str) -> str:
     match notice:
         case LimitAlert():
             value, limit = (_amount(figure, notice, currency) for figure in (notice.value, notice.limit))
+            value += f" that of {notice.reference}" if notice.reference and notice.value is not None else ""
             return f"{notice.state.upper()} {notice.book}: {_measure(notice)} {value}, limit {limit}"
         case DataAlert(problem="limit-unjudged"):
             return f"{'UNJUDGED' if notice.state == 'warning' else 'RESOLVED'} {notice.book}: limit {notice.rule}"
@@ -65,20 +66,25 @@ def details(notice: Notice, currency: str) -> str:
     cause += f" in {notice.symbol}" if notice.symbol else ""
     cause += f" at {notice.price:.10g}" if notice.price is not None else ""
     lines = [f"Caused by {cause}. The state before was {notice.previous}."]
+    if notice.crossed_at:
+        lines.append(f"That was at {notice.crossed_at}, and the figure has stayed beyond the threshold since.")
     if notice.partial:
-        lines.append("The figure is partial: it leaves out positions that cannot be valued.")
+        lacking = "valued or classified" if notice.slice else "valued"
+        lines.append(f"The figure is partial: it leaves out positions that cannot be {lacking}.")
     if notice.value is None and notice.state == "breach":
         lines.append("The book has risk, and its value is not above zero.")
     if notice.contributors:
         parts = ", ".join(f"{contributor.symbol} {_money(contributor.amount)}" for contributor in notice.contributors)
-        lines.append(f"Top contributors ({currency}): {parts}.")
+        since = " since the last close" * (notice.measure == "drawdown")
+        lines.append(f"Top contributors{since} ({currency}): {parts}.")
     return "\n".join([*lines, f"Alert {notice.id} at {notice.timestamp}, rule {notice.rule}."])
 
 
 def _measure(alert: LimitAlert) -> str:
     level = _level(alert.confidence) if alert.confidence else None
     scenario = f'in "{alert.scenario}"' if alert.scenario else None
-    return " ".join(filter(None, [level, alert.method, MEASURE_NAMES[alert.measure][1], scenario]))
+    horizon, part = f"{alert.horizon}-bar" if alert.horizon else None, alert.slice and f"({alert.slice})"
+    return " ".join(filter(None, [horizon, level, alert.method, MEASURE_NAMES[alert.measure][1], scenario, part]))
 
 
 def _level(confidence: float) -> str:
@@ -88,6 +94,10 @@ def _level(confidence: float) -> str:
 def _amount(figure: float | None, alert: LimitAlert, currency: str) -> str:
     if figure is None:
         return "unavailable"
+    if alert.unit == "ratio":
+        return f"{figure:.3f} times"
+    if alert.unit == "share" and alert.measure == "drawdown":
+        return f"{figure:.3%} of peak value"
     return f"{figure:.3%} of value" if alert.unit == "share" else f"{_money(figure)} {currency}"
 
 

@@ -31,10 +31,11 @@ def limit_urgency(limit: LimitStatus) -> tuple[int, bool, float]:
 
 
 def limit_name(limit: LimitStatus | LimitAlert) -> str:
-    if limit.measure == "stress":
-        return f"Stress: {limit.scenario}"
-    name = MEASURE_NAMES[limit.measure][0]
-    return name if limit.confidence is None else f"{name} {limit.confidence * 100:g}% {limit.method}"
+    name = f"Stress: {limit.scenario}" if limit.measure == "stress" else MEASURE_NAMES[limit.measure][0]
+    model = f"{limit.confidence * 100:g}% {limit.method}" if limit.confidence else None
+    horizon = f"{limit.horizon}-bar" if limit.horizon else None
+    reference = limit.reference and f"against {limit.reference}"
+    return " ".join(filter(None, [name, model, horizon, reference, limit.slice and f"({limit.slice})"]))
 
 
 def headline(snapshots: Sequence[Snapshot]) -> tuple[str, float]:

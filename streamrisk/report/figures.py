@@ -19,6 +19,8 @@ def _optional(figure: float | None) -> str:
 
 
 def _in_unit(figure: float | None, limit: r.LimitStatus) -> str:
+    if limit.unit == "ratio" and figure is not None:
+        return f"{figure:.3f}×"
     return percent(figure) if limit.unit == "share" else money(figure)
 
 
@@ -77,10 +79,14 @@ def books_table(rows: Sequence[r.BookRow], currency: str) -> Table:
     return table(f"Exposures and sensitivities in {currency}", headers, cells)
 
 
+def _part(row: r.Contribution) -> str:
+    return row.symbol or row.sub_book or row.group or f"(no {row.column})"
+
+
 def allocation_table(rows: Sequence[r.Contribution], currency: str) -> Table:
     cells = (
         [
-            *(row.book, row.method, level(row.confidence), row.symbol or row.sub_book or "", str(row.rank)),
+            *(row.book, row.method, level(row.confidence), _part(row), str(row.rank)),
             *(("", "") if row.quantity is None else (number(row.quantity, 10), number(row.per_unit, 5))),
             *(money(row.contribution), _share(row.share), money(row.component_var)),
             *("" if row.marginal_var is None else number(row.marginal_var, 5), money(row.incremental_var)),
@@ -108,11 +114,20 @@ def change_table(rows: Sequence[r.VarChange], currency: str) -> Table:
     return table(f"The change of VaR in {currency}", headers, cells, left=3, keys=2)
 
 
+def _limit_notes(limit: r.LimitStatus) -> Iterator[str]:
+    if limit.days_in_breach:
+        yield f"Trading day {limit.days_in_breach:,} in breach."
+    if limit.pending:
+        yield f"Beyond the {limit.pending} level, for less than {limit.persist} so far."
+    if limit.unavailable:
+        yield limit.unavailable.detail
+
+
 def limits_table(limits: Sequence[r.LimitStatus]) -> Table:
     cells = (
         [
             *(row.book, limit_name(row), shown_state(row), _in_unit(row.value, row), _in_unit(row.limit, row)),
-            *(percent(row.utilisation, 1), row.unavailable.detail if row.unavailable else ""),
+            *(percent(row.utilisation, 1), " ".join(_limit_notes(row))),
         ]
         for row in limits
     )

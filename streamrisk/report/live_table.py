@@ -50,6 +50,8 @@ def _time(instant: str) -> str:
 def _amount(number: float | None, unit: str = "money") -> str:
     if number is None:
         return "n/a"
+    if unit == "ratio":
+        return f"{number:.2f}×"
     return f"{number:.1%}" if unit == "share" else f"{number:z,.{0 if abs(number) >= 100 else 2}f}"
 
 

@@ -21,6 +21,14 @@ UNMODELLED = {"method": None, "confidence": None}
             limit_alert("a", "resolved", measure="gross", value=None, limit=0.004, **UNMODELLED),
             "RESOLVED firm: gross exposure unavailable, limit 0.004 EUR",
         ),
+        (
+            limit_alert("a", measure="relative-var", unit="ratio", reference="index", horizon=20, value=2.1, limit=2),
+            "BREACH firm: 20-bar 99% historical relative VaR 2.100 times that of index, limit 2.000 times",
+        ),
+        (
+            limit_alert("a", measure="vega", slice="sector=oil", **UNMODELLED),
+            "BREACH firm: vega (sector=oil) 101,250.50 EUR, limit 100,000.00 EUR",
+        ),
         (data_alert("a", problem="missing-bars", symbol=None), "WARNING market data: missing-bars"),
         (backtest_alert("a", problem="zone", zone="red"), "BACKTEST firm: 99% historical VaR, red zone"),
     ],

@@ -1,9 +1,10 @@
 """What the kernel is given for each adaptive tracker: the open bar's earlier P&L, the weights, and the bounds."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamrisk.engine.incremental.tables import WITH_OPEN_BAR, KernelTables
-from streamrisk.model.arrays import IntArray
+from streamrisk.model.arrays import BoolArray, IntArray
 from streamrisk.risk.instruments.tables import REPRICE
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.measures.adaptive import LATEST, SUB_BAR_WEIGHT, TRAILING
@@ -20,9 +21,11 @@ _NEGLIGIBLE = 1e-50
 
 
 class AdaptiveInputs:
-    """`nodes` has the node of every tracker. `trackers` are the adaptive ones, of which there must be at least one."""
+    """`nodes` and `set_keys` are by tracker. `trackers` are the adaptive ones, of which there must be at least one."""
 
-    def __init__(self, tables: KernelTables, nodes: IntArray, valuation: Valuation) -> None:
+    def __init__(
+        self, tables: KernelTables, nodes: IntArray, set_keys: NDArray[np.object_], valuation: Valuation
+    ) -> None:
         self._tables, self._nodes, self._risk_model = tables, nodes, valuation.risk_model
         self.trackers = np.flatnonzero(tables.trackers["mode"] == WITH_OPEN_BAR)
         self._excluded = valuation.coverage(ADAPTIVE_KEY).excluded
@@ -30,30 +33,28 @@ class AdaptiveInputs:
         self._fixings = self._gains.gains.shape[1] - 2
         self._books = valuation.tree, Amounts.of(valuation.tree, nodes[self.trackers].tolist())
         self._write_gains(self.trackers, self._books[1])
-        self._set_spreads()
-        single = self._risk_model.scenario_sets[ADAPTIVE_KEY].in_single_precision
-        tables.trackers["single_matrix"][self.trackers] = single.ctypes.data
+        for key in set(set_keys[self.trackers]):
+            self._set_spreads(key, set_keys == key)
+            single = self._risk_model.scenario_sets[key].in_single_precision
+            tables.trackers["single_matrix"][set_keys == key] = single.ctypes.data
 
-    def _set_spreads(self) -> None:
+    def _set_spreads(self, key: str, is_own: BoolArray) -> None:
         """For any c > 0, |Σ d r| ≤ √(Σ d² / c) × √(Σ c r²). That is tightest where c is the size of each entry."""
-        tables, count = self._tables, len(self._tables.trackers)
-        squares, variances = self._risk_model.scenario_sets[ADAPTIVE_KEY].squares
+        tables, count, trackers = self._tables, len(self._tables.trackers), np.flatnonzero(is_own)
+        squares, variances = self._risk_model.scenario_sets[key].squares
         deviations = np.sqrt(variances.sum(axis=1))
-        is_linear = (tables.trackers["mode"][tables.entries["tracker"]] == WITH_OPEN_BAR) & (
-            tables.entries["kind"] < REPRICE
-        )
-        chosen = np.flatnonzero(is_linear)
+        chosen = np.flatnonzero(is_own[tables.entries["tracker"]] & (tables.entries["kind"] < REPRICE))
         chosen = chosen[deviations[tables.entries["row"][chosen]] > 0]
         owners, rows = tables.entries["tracker"][chosen].astype(np.int64), tables.entries["row"][chosen]
         risks = np.abs(tables.entries["now"][chosen]) * deviations[rows]
         means = np.bincount(owners, risks, count)[owners] / np.bincount(owners, minlength=count)[owners]
         sizes = np.maximum(risks, _LEAST_SHARE * np.where(means > _NEGLIGIBLE, means, 1.0)) / deviations[rows]
         tables.spreads[chosen] = 1 / sizes
-        cells = np.searchsorted(self.trackers, owners) * len(squares) + rows
-        by_row = np.bincount(cells, sizes, len(self.trackers) * len(squares)).reshape(len(self.trackers), len(squares))
+        cells = np.searchsorted(trackers, owners) * len(squares) + rows
+        by_row = np.bincount(cells, sizes, len(trackers) * len(squares)).reshape(len(trackers), len(squares))
         moves = largest_moves(by_row @ squares, by_row @ variances)
         for name, column in zip(("bar_move", "earlier_move", "present_move"), moves.T, strict=True):
-            tables.trackers[name][self.trackers] = column
+            tables.trackers[name][trackers] = column
 
     def follow_market(self, market: Market, tree: BookTree, *, has_new_opens: bool = False) -> None:
         """For new samples, a new time or new implied levels."""

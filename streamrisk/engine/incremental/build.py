@@ -1,7 +1,7 @@
 """Builds the kernel's tables for a set of limits from a valuation."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from streamrisk.engine.incremental.tables import (
     AGEING,
     ALL_SCENARIOS,
     COUNTS,
+    DENOMINATOR,
     ENTRY,
     EXPOSURE_ONLY,
     HEADER,
@@ -20,50 +21,81 @@ from streamrisk.engine.incremental.tables import (
     MAX_FX_SHOCK,
     MAX_SHOCK,
     MOVE_SIZE,
+    NUMERATOR,
+    SINGLE,
     TAIL_ONLY,
+    TIME_PLACE,
     TRACKER,
     WITH_OPEN_BAR,
     KernelTables,
     TickIndex,
 )
+from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import STATES, BookLimit
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray, RecordArray
-from streamrisk.risk.instruments.tables import GAIN, REPRICE, WORTH
+from streamrisk.risk.instruments.tables import GAIN, HORIZON, NOW, REPRICE, WORTH
 from streamrisk.risk.measures.estimators import ESTIMATOR, reads_tail_only
-from streamrisk.risk.portfolio.limit_measures import MEASURES
+from streamrisk.risk.portfolio.limit_measures import BELOW_PEAK, MEASURES
 from streamrisk.risk.portfolio.valuation import ADAPTIVE_KEY, Valuation
 
 # More candidates mean fewer rescans. Without bounds every tick has to update them, so only half as many are used then.
 _CANDIDATES_PER_TAIL_SCENARIO = 4
 # How many of the candidates' shocks are cached beside their entries: 128 MB.
 _MAX_CACHED_SHOCKS = 16_000_000
+# In a pair of trackers that compares shares of value, the weight of the value's moves beside those of the scenarios.
+# Any number above zero is correct, and one near a usual VaR's share is fastest.
+_VALUE_WEIGHT = 0.02
 
 
 class BuiltTables(NamedTuple):
     tables: KernelTables
     tick_index: TickIndex
     limits: list[BookLimit]  # the limits that have a figure, in the order of `tables.limits`
-    nodes: IntArray  # each tracker's node in the book tree
-    positions: IntArray  # the index of each entry's position in the book tree
+    nodes: IntArray  # each tracker's node in the tree with the slices
+    set_keys: NDArray[np.object_]
+    positions: IntArray  # the index of each entry's position in the tree of the books
+
+
+class _TrackerKey(NamedTuple):
+    """Limits with the same key share a tracker. The order of the fields is that of the trackers."""
+
+    role: int
+    scenario_set: str
+    node: int  # in the tree with the slices
+    book: int  # the node whose value a share is taken of
+    component: int
+    has_peak: bool
+    pair: int  # the `order` of the limit that has the tracker to itself, or −1
 
 
 class _Trackers(NamedTuple):
     table: RecordArray
     nodes: IntArray
+    books: IntArray
+    components: IntArray
     set_keys: NDArray[np.object_]  # the key of each tracker's scenario set, or an empty string
 
 
-def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bounds: bool) -> BuiltTables:
-    limits = sorted(
-        (limit for limit in limits if valuation.has_scenarios(limit.scenario_set, limit.confidence_index)),
-        key=lambda limit: (limit.scenario_set, limit.node, limit.confidence_index),
-    )
-    keys = sorted({limit.scenario_set for limit in limits} - {""})
-    estimators, limit_table = _limit_table(valuation, limits, keys)
+def _keyed(figures: LimitFigures, limit: BookLimit) -> Iterator[tuple[_TrackerKey, BookLimit]]:
+    spec, is_pair = MEASURES[limit.rule.measure], bool(limit.rule.reference)
+    rest = spec.component, spec.figure == BELOW_PEAK, limit.order if is_pair else -1
+    for role, book in (
+        {NUMERATOR: limit.node, DENOMINATOR: limit.reference_node}.items() if is_pair else [(SINGLE, limit.node)]
+    ):
+        yield _TrackerKey(role, limit.scenario_set, figures.scope(limit, book)[1], book, *rest), limit
+
+
+def build_tables(figures: LimitFigures, *, use_bounds: bool) -> BuiltTables:
+    """It is left to the caller to set each tracker's `trade_adjustment`."""
+    valuation = figures.with_slices
+    rows = [row for limit in figures.limits if not figures.why_no_figure(limit) for row in _keyed(figures, limit)]
+    rows.sort(key=lambda row: (row[0], row[1].confidence_index))
+    keys = sorted({key.scenario_set for key, _ in rows} - {""})
+    estimators, limit_table = _limit_table(figures, [limit for _, limit in rows], keys)
     depth = _CANDIDATES_PER_TAIL_SCENARIO if use_bounds else _CANDIDATES_PER_TAIL_SCENARIO // 2
-    trackers = _trackers(valuation, limits, estimators, limit_table, depth)
+    trackers = _trackers(valuation, Counter(key for key, _ in rows), estimators, limit_table, depth)
     entries, entry_index, entry_starts, positions = _entry_table(valuation, trackers, keys)
-    vectors = [valuation.pnl(key)[trackers.nodes[trackers.set_keys == key]].ravel() for key in keys]
+    vectors = [valuation.pnl(key)[node] for key, node in zip(trackers.set_keys, trackers.nodes, strict=True) if key]
     tails, widest = 2 * int(trackers.table["candidates"].sum()), int(trackers.table["width"].max(initial=0))
     counts = np.zeros(1, COUNTS)
     counts["use_bounds"] = use_bounds
@@ -93,15 +125,18 @@ def build_tables(valuation: Valuation, limits: Sequence[BookLimit], *, use_bound
         entry_starts[1:] - np.diff(_starts(entries["drifts"].astype(np.int64))[entry_starts]),
         np.zeros(len(trackers.nodes), np.int64),
     )
-    return BuiltTables(tables, tick_index, limits, trackers.nodes, positions)
+    limits = [limit for key, limit in rows if key.role != DENOMINATOR]
+    return BuiltTables(tables, tick_index, limits, trackers.nodes, trackers.set_keys, figures.slices.places[positions])
 
 
 def _starts(counts: IntArray) -> IntArray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
-def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[str]) -> tuple[RecordArray, RecordArray]:
-    own = [valuation.risk_model.scenario_sets[key].estimators for key in keys]
+def _limit_table(
+    figures: LimitFigures, limits: Sequence[BookLimit], keys: list[str]
+) -> tuple[RecordArray, RecordArray]:
+    own = [figures.valuation.risk_model.scenario_sets[key].estimators for key in keys]
     first = dict(zip(keys, _starts(np.array([len(each) for each in own])).tolist(), strict=False))
     rows = [
         (
@@ -109,8 +144,9 @@ def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[s
             first.get(limit.scenario_set, 0) + limit.confidence_index,
             limit.rule.unit == "share",
             STATES.index(limit.record.state),
-            limit.node in valuation.coverage(limit.scenario_set).missing,
-            *(False, 0, limit.amount, limit.rule.warn, limit.rule.clear, np.nan, 0.0, 0.0),
+            figures.why_partial(limit) is not None,
+            *(False, 0, STATES.index(limit.record.called_for), limit.rule.persistence > 0),
+            *(limit.amount, limit.rule.warn, limit.rule.clear, np.nan, limit.record.peak, 0.0, 0.0),
         )
         for limit in limits
     ]
@@ -118,18 +154,23 @@ def _limit_table(valuation: Valuation, limits: Sequence[BookLimit], keys: list[s
 
 
 def _trackers(
-    valuation: Valuation, limits: Sequence[BookLimit], estimators: RecordArray, limit_table: RecordArray, depth: int
+    valuation: Valuation, groups: Counter[_TrackerKey], estimators: RecordArray, limit_table: RecordArray, depth: int
 ) -> _Trackers:
-    """Creates one tracker for each pair of a scenario set and a book that has a limit."""
-    groups = Counter((limit.scenario_set, limit.node) for limit in limits)
-    table, set_keys = np.zeros(len(groups), TRACKER), np.array([key for key, _ in groups], object)
+    """`groups` counts the rows of `limit_table` that each tracker has."""
+    table, set_keys = np.zeros(len(groups), TRACKER), np.array([key.scenario_set for key in groups], object)
     starts = _starts(np.array(list(groups.values())))
     table["first_limit"], table["end_limit"], table["mode"] = starts[:-1], starts[1:], EXPOSURE_ONLY
+    table["role"], table["partner"] = [key.role for key in groups], np.arange(len(groups))
+    numerators = {key.pair: number for number, key in enumerate(groups) if key.role == NUMERATOR}
+    for number, key in enumerate(groups):
+        if key.role == DENOMINATOR:
+            table["partner"][[number, numerators[key.pair]]] = numerators[key.pair], number
     table["max_share"] = np.maximum.reduceat(limit_table["amount"] * limit_table["share"], starts[:-1])
+    table["max_share"][(table["role"] != SINGLE) & (table["max_share"] > 0)] = _VALUE_WEIGHT
     if len(estimators):
         table["need"] = np.maximum.reduceat(estimators["need"][limit_table["estimator"]], starts[:-1])
-    for key in set(set_keys) - {""}:
-        scenarios, own = valuation.risk_model.scenario_sets[key], set_keys == key
+    for name in set(set_keys) - {""}:
+        scenarios, own = valuation.risk_model.scenario_sets[name], set_keys == name
         table["mode"][own] = TAIL_ONLY if reads_tail_only(scenarios.estimators) else ALL_SCENARIOS
         if scenarios.sub_bars:
             table["mode"][own] = WITH_OPEN_BAR
@@ -139,26 +180,35 @@ def _trackers(
     table["vector"], table["tail"] = _starts(table["width"])[:-1], _starts(2 * table["candidates"])[:-1]
     # This makes the first evaluation choose the candidates.
     table["cutoff"] = -np.inf
-    return _Trackers(table, np.array([node for _, node in groups], np.int64), set_keys)
+    nodes, books, components = (
+        np.array([(key.node, key.book, key.component) for key in groups], np.int64).reshape(-1, 3).T
+    )
+    return _Trackers(table, nodes, books, components, set_keys)
 
 
 def _entry_table(
     valuation: Valuation, trackers: _Trackers, keys: list[str]
 ) -> tuple[RecordArray, IntArray, IntArray, IntArray]:
     """Returns the entries, `entry_index`, `entry_starts` and each entry's position, and completes the tracker table."""
-    components, tree, (table, nodes, set_keys) = valuation.pricing.components, valuation.tree, trackers
+    components, tree, (table, nodes, books, aggregates, set_keys) = (
+        valuation.pricing.components,
+        valuation.tree,
+        trackers,
+    )
     priced = ~valuation.price_coverage.excluded[components["instrument"]]
     # The tracker, position, component and largest shock of each entry. Entries that are part of scenario P&L come
     # first.
     parts: list[tuple[IntArray, IntArray, IntArray, FloatArray]] = [(nodes[:0], nodes[:0], nodes[:0], np.zeros(0))]
 
-    def add(wanted: IntArray, kinds: BoolArray, by_component: FloatArray, by_tracker: FloatArray) -> None:
+    def add(
+        wanted: IntArray, kinds: BoolArray, by_component: FloatArray, by_tracker: FloatArray, of: IntArray = nodes
+    ) -> None:
         if len(wanted):
-            tracker_of = np.full(len(tree), -1)
-            tracker_of[nodes[wanted]] = wanted
             positions, chosen = valuation.components_of(kinds)
-            owners = tracker_of[tree.nodes[positions]]
-            owners, positions, chosen = owners[owners >= 0], positions[owners >= 0], chosen[owners >= 0]
+            by_node = np.searchsorted(positions, tree.starts)
+            counts = np.diff(by_node)[of[wanted]]
+            places = np.arange(counts.sum()) + np.repeat(by_node[of[wanted]] - _starts(counts)[:-1], counts)
+            owners, positions, chosen = np.repeat(wanted, counts), positions[places], chosen[places]
             parts.append((owners, positions, chosen, by_component[chosen] * by_tracker[owners]))
 
     each_component, each_tracker = np.ones(len(components)), np.ones(len(table))
@@ -166,7 +216,8 @@ def _entry_table(
         by_row = np.append(valuation.risk_model.scenario_sets[key].move_sizes, 0)
         shocks = by_row[components["row"]] * (components["kind"] != REPRICE)
         add(np.flatnonzero(set_keys == key), valuation.scenario_components(key), shocks, each_tracker)
-    add(np.flatnonzero(set_keys == ""), priced & (components["kind"] > WORTH), each_component, each_tracker)
+    for kind in np.unique(aggregates[set_keys == ""]):
+        add(np.flatnonzero(aggregates == kind), priced & (components["kind"] == kind), each_component, each_tracker)
     follows_open_bar, carries_gain = table["mode"] == WITH_OPEN_BAR, np.zeros(len(components), bool)
     if follows_open_bar.any():
         carries_gain[valuation.layout.gain_carriers[~valuation.coverage(ADAPTIVE_KEY).excluded]] = True
@@ -176,9 +227,8 @@ def _entry_table(
             0 * each_component,
             each_tracker,
         )
-    for key in ("", *keys):
-        wanted = np.flatnonzero((set_keys == key) & (table["max_share"] > 0))
-        add(wanted, priced & (components["kind"] == WORTH), each_component, table["max_share"])
+    shares = table["max_share"]
+    add(np.flatnonzero(shares > 0), priced & (components["kind"] == WORTH), each_component, shares, books)
 
     owners, positions, chosen, shocks = (np.concatenate(column) for column in zip(*parts, strict=True))
     drifts = follows_open_bar[owners] & carries_gain[chosen]
@@ -202,19 +252,32 @@ def _entry_table(
     return entries, entry_index, _starts(np.bincount(chosen, minlength=len(components))), positions
 
 
+def _ageing(valuation: Valuation, key: str) -> tuple[float, int]:
+    """The number in the ageing row that a scenario set has filled, if any, and the place of its time."""
+    layout, matrix = valuation.layout, valuation.risk_model.scenario_sets[key].matrix
+    rows = (
+        matrix[layout.ageing_row : layout.ageing_row + len(layout.horizons), 0].tolist()
+        if layout.ageing_row >= 0
+        else []
+    )
+    return next(((ageing, place) for place, ageing in enumerate(rows, HORIZON) if ageing), (0.0, NOW))
+
+
 def _states(valuation: Valuation, entries: RecordArray, trackers: _Trackers) -> FloatArray:
     """Lays out the state of each repriced entry, and then a cache of shocks for the others, while space lasts."""
     pricing, states = valuation.pricing, [np.zeros(0)]
     repriced = np.flatnonzero(entries["kind"] == REPRICE)
+    ageings = {key: _ageing(valuation, key) for key in set(trackers.set_keys[entries["tracker"][repriced]])}
     for entry in entries[repriced]:
         instrument = pricing.instruments[entry["instrument"]]
         scenario_set = valuation.risk_model.scenario_sets[trackers.set_keys[entry["tracker"]]]
-        ageing = scenario_set.matrix[instrument["ageing_row"], 0] if instrument["ageing_row"] >= 0 else 0.0
+        ageing, time_place = ageings[trackers.set_keys[entry["tracker"]]]
         max_shocks = scenario_set.max_shocks / (ageing or 1.0)
         slots = slice(instrument["first_slot"], instrument["end_slot"])
         states.append(np.zeros(HEADER + 3 * (slots.stop - slots.start)))
         states[-1][MAX_FX_SHOCK] = max_shocks[instrument["fx_row"]] if instrument["fx_steps"] else 0
         states[-1][AGEING], states[-1][MOVE_SIZE] = ageing, scenario_set.largest_move_size
+        states[-1][TIME_PLACE] = time_place
         parts = states[-1][HEADER:].reshape(3, -1)
         parts[LAST_EVAL] = parts[LAST_RESCAN] = pricing.levels[slots]
         parts[MAX_SHOCK] = max_shocks[pricing.slots["row"][slots]]

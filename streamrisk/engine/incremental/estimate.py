@@ -29,11 +29,13 @@ def threshold_distance(limit: Row, value: float) -> float:
     warning = limit.warn * limit.amount
     if limit.next_state == OK:
         return float(warning - value)
+    # A state that has not been entered yet ends at its own threshold.
+    clear = 1.0 if limit.persists and limit.state < limit.next_state else limit.clear
     if limit.next_state == BREACH:
-        return math.inf if limit.partial and limit.state == BREACH else float(value - limit.clear * limit.amount)
+        return math.inf if limit.partial and limit.state == BREACH else float(value - clear * limit.amount)
     if limit.partial and limit.state == WARNING:
         return float(limit.amount - value)
-    return float(min(limit.amount - value, value - limit.clear * warning))
+    return float(min(limit.amount - value, value - clear * warning))
 
 
 @llvm_inline

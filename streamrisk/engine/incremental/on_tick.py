@@ -92,9 +92,8 @@ def apply_ticks(
                 if tracker.hold_from <= at < tracker.hold_until:
                     index.queue[counts.queued] = index.queue[place]
                     counts.queued += 1
-                else:
-                    tracker.queued = 0
-                    evaluate_limits(tables, pricing, tracker)
+                elif tracker.queued:  # unless it has just been evaluated with its partner
+                    evaluate_limits(tables, pricing, index.queue[place])
             if counts.changed:
                 return at
     return stop

@@ -18,7 +18,11 @@ def row_spans(layout: InstrumentLayout, tables: KernelTables, arrivals: IntArray
     first, last = _spans(len(layout.symbols), instruments, times, times)
     first[layout.repriced], last[layout.repriced] = -1, NEVER
     entries = tables.entries[["tracker", "instrument"]][tables.entries["quantity"] != 0]
-    return _spans(len(tables.trackers), entries["tracker"], first[entries["instrument"]], last[entries["instrument"]])
+    first, last = _spans(
+        len(tables.trackers), entries["tracker"], first[entries["instrument"]], last[entries["instrument"]]
+    )
+    partners = tables.trackers["partner"]
+    return np.minimum(first, first[partners]), np.maximum(last, last[partners])
 
 
 def _spans(count: int, owners: IntArray, starts: IntArray, ends: IntArray) -> tuple[IntArray, IntArray]:

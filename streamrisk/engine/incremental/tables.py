@@ -1,6 +1,7 @@
 """The tables on which limits are evaluated after every tick.
 
 A tracker holds the running P&L of one book under one scenario set, or under none for limits that need no scenarios.
+A limit on relative VaR has a pair of trackers to itself: one of its book, and one of the reference.
 An entry is one component of one position in one tracker. An entry's amount is known at three times: `now`, when the
 tracker's figure was last computed exactly (`at_last_eval`), and when all its scenarios were last brought up to date
 (`at_last_rescan`).
@@ -16,6 +17,8 @@ from streamrisk.model.arrays import FloatArray, IntArray, RecordArray
 
 # What a tracker updates to get an exact figure.
 TAIL_ONLY, ALL_SCENARIOS, EXPOSURE_ONLY, WITH_OPEN_BAR = range(4)
+# A tracker's role.
+SINGLE, NUMERATOR, DENOMINATOR = range(3)
 
 TRACKER = np.dtype(
     [
@@ -47,6 +50,9 @@ TRACKER = np.dtype(
         ("hold_until", "i8"),
         ("max_share", "f8"),  # the largest amount among its limits that are shares of the book's value
         ("width", "i8"),  # the length of its vector, which starts with the scenarios
+        ("partner", "i4"),  # the other tracker of its pair, or else its own index
+        ("role", "i4"),
+        ("scale", "f8"),  # in a pair: the `move_bound` within which its figure and value change by at most themselves
         # The rest is for the mode `WITH_OPEN_BAR`.
         ("single_matrix", "i8"),  # the address of a copy of the matrix in single precision
         ("unmoved", "f8"),  # the sum of its entries that drift, if no price had moved
@@ -81,8 +87,8 @@ ENTRY = np.dtype(
     ]
 )
 # A repriced entry's state starts with its part of the tracker's `rescan_bound`, its currency's largest shock, and its
-# scenario set's ageing row and `largest_move_size`.
-RESCAN_BOUND, MAX_FX_SHOCK, AGEING, MOVE_SIZE, HEADER = range(5)
+# scenario set's ageing row, `largest_move_size` and place in `PricingTables.times`.
+RESCAN_BOUND, MAX_FX_SHOCK, AGEING, MOVE_SIZE, TIME_PLACE, HEADER = range(6)
 # Three arrays by factor follow: the levels at the last evaluation and at the last rescan, and the largest shocks.
 LAST_EVAL, LAST_RESCAN, MAX_SHOCK = range(3)
 
@@ -96,10 +102,13 @@ LIMIT = np.dtype(
         ("partial", "i2"),  # whether its figure leaves out positions, so that its state may rise but not fall
         ("undefined", "i4"),  # whether the estimator gave no figure at the last evaluation
         ("next_state", "i4"),  # the state that `value` calls for
+        ("called_for", "i2"),  # `next_state` before this evaluation. It is above `state` while a crossing must persist
+        ("persists", "i2"),  # whether it is left to a timer to raise `state`
         ("amount", "f8"),
         ("warn", "f8"),
         ("clear", "f8"),
         ("value", "f8"),  # the limit's figure at the last evaluation
+        ("peak", "f8"),  # as in `LimitStateRecord`
         ("deviations", "f8"),  # an adaptive figure in volatilities, and its `reach_of`
         ("reach", "f8"),
     ]
@@ -110,7 +119,7 @@ COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("
 class KernelTables(NamedTuple):
     trackers: RecordArray
     entries: RecordArray  # sorted by component
-    limits: RecordArray  # sorted by tracker
+    limits: RecordArray  # sorted by tracker. Each `DENOMINATOR` has a row too, after those of the limits
     estimators: RecordArray
     counts: RecordArray
     entry_index: IntArray  # the entries' indices, sorted by tracker

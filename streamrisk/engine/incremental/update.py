@@ -22,13 +22,14 @@ from streamrisk.engine.incremental.tables import (
     MOVE_SIZE,
     RESCAN_BOUND,
     TAIL_ONLY,
+    TIME_PLACE,
     WITH_OPEN_BAR,
     KernelTables,
     single_matrix_at,
 )
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.risk.instruments.dispatch import bounds
-from streamrisk.risk.instruments.tables import HORIZON, NOW, REPRICE, PricingTables, add_repriced, levels_of, params_of
+from streamrisk.risk.instruments.tables import NOW, REPRICE, PricingTables, add_repriced, levels_of, params_of
 from streamrisk.risk.jit import Row, kernel, llvm_inline, numba_inline
 
 FROM_SCRATCH = -1.0
@@ -52,7 +53,7 @@ def repriced_bound(states: FloatArray, pricing: PricingTables, entry: Row, since
     params, levels = params_of(pricing, instrument), levels_of(pricing, instrument)
     old, max_shocks = _state(states, entry, len(levels), since), _state(states, entry, len(levels), MAX_SHOCK)
     max_fx_shock, ageing, now = states[entry.state + MAX_FX_SHOCK], states[entry.state + AGEING], pricing.times[NOW]
-    when, weight = (pricing.times[HORIZON], ageing) if ageing else (now, 1.0)
+    when, weight = pricing.times[int(states[entry.state + TIME_PLACE])], ageing if ageing else 1.0
     size, change = bounds(instrument.pricer, params, old, levels, now, when, max_shocks, max_fx_shock, pricing.scratch)
     amount = entry.at_last_eval if since == LAST_EVAL else entry.at_last_rescan
     return float(states[entry.state + MOVE_SIZE] * weight * (abs(entry.now - amount) * size + abs(amount) * change))

@@ -12,6 +12,7 @@ from streamrisk.engine.limits.slices import Slices
 from streamrisk.model.arrays import BoolArray, FloatArray, RecordArray
 from streamrisk.model.books import REFERENCE_PART, counts_in, top_level
 from streamrisk.model.results import Unavailable
+from streamrisk.model.slices import SliceSelection
 from streamrisk.risk.instruments.columns import slice_mask
 from streamrisk.risk.instruments.reference_data import ReferenceData
 from streamrisk.risk.instruments.tables import GAIN, WORTH
@@ -33,10 +34,10 @@ class GainAdjustments:
     gap: BySymbolAndBook = field(default_factory=dict)
 
 
-def total_of(amounts: BySymbolAndBook, limit: BookLimit, reference: ReferenceData) -> float:
-    """The sum over the limit's book and sub-books, of the symbols in its slice."""
-    parts = [part for book, own in amounts.items() if counts_in(book, limit.book) for part in own.items()]
-    members = slice_mask(reference, limit.rule.selection, [symbol for symbol, _ in parts]).members
+def total_of(amounts: BySymbolAndBook, book: str, selection: SliceSelection, reference: ReferenceData) -> float:
+    """The sum over a book and its sub-books, of the symbols in a slice."""
+    parts = [part for name, own in amounts.items() if counts_in(name, book) for part in own.items()]
+    members = slice_mask(reference, selection, [symbol for symbol, _ in parts]).members
     return math.fsum(amount for (_, amount), is_member in zip(parts, members, strict=True) if is_member)
 
 
@@ -47,8 +48,9 @@ def adjustment_of(
     spec = MEASURES[limit.rule.measure]
     if spec.component != GAIN:
         return 0.0
-    own = total_of(adjustments.trades_by_symbol, limit, reference) if limit.rule.slice else float(by_node[limit.node])
-    return own + total_of(adjustments.gap, limit, reference) if adjustments.gap and spec.figure == BELOW_PEAK else own
+    part = limit.book, limit.rule.selection, reference
+    own = total_of(adjustments.trades_by_symbol, *part) if limit.rule.slice else float(by_node[limit.node])
+    return own + total_of(adjustments.gap, *part) if adjustments.gap and spec.figure == BELOW_PEAK else own
 
 
 class LimitFigures:
@@ -155,7 +157,7 @@ class LimitFigures:
         if why := self.why_no_figure(limit):
             return math.nan, why
         compared = self.compared(limit, self.figure(limit), self.value(limit))
-        return compared, self.why_partial(limit) or (self._why_undefined(limit) if math.isnan(compared) else None)
+        return compared, self.why_partial(limit) or (self.why_undefined(limit) if math.isnan(compared) else None)
 
     def why_no_figure(self, limit: BookLimit) -> Unavailable | None:
         """Why there is not even a partial figure, whatever the prices are."""
@@ -182,7 +184,8 @@ class LimitFigures:
             or (self.valuation.price_coverage.missing.get(book) if limit.rule.unit == "share" else None)
         )
 
-    def _why_undefined(self, limit: BookLimit) -> Unavailable:
+    def why_undefined(self, limit: BookLimit) -> Unavailable:
+        """Why the present prices give no figure, if that is so."""
         valuation, node = self.scope(limit)
         if math.isnan(self.reference_figure(limit)) and not math.isnan(self.figure(limit, limit.reference_node)):
             what = "VaR or no value" if limit.rule.unit == "share" else "VaR"

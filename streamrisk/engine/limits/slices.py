@@ -1,12 +1,13 @@
 """The positions that each limit counts: those of its book, or of a slice of it."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.model.results import Unavailable
-from streamrisk.model.slices import Selection
+from streamrisk.model.slices import SliceSelection
 from streamrisk.risk.instruments.columns import SliceMask, selects_nothing, slice_mask, value_in
 from streamrisk.risk.instruments.layout import InstrumentLayout
 from streamrisk.risk.portfolio.tree import BookTree
@@ -21,8 +22,8 @@ class Slices:
 
     def __init__(self, layout: InstrumentLayout, books: BookTree, limits: Iterable[BookLimit]) -> None:
         self._layout, self._books = layout, books
-        self._masks: dict[Selection, SliceMask] = {}
-        self._faults: dict[Selection, str | None] = {}
+        self._masks: dict[SliceSelection, SliceMask] = {}
+        self._faults: dict[SliceSelection, str | None] = {}
         sliced = [limit for limit in limits if limit.rule.slice]
         wanted = {(n, each.rule.selection) for each in sliced for n in (each.node, each.reference_node) if n >= 0}
         self._nodes = {key: node for node, key in enumerate(sorted(wanted), len(books))}
@@ -30,13 +31,19 @@ class Slices:
         if wanted:
             self.tree, self.places = books.with_slices([(n, self.mask(each).members) for n, each in self._nodes])
 
-    def mask(self, selection: Selection) -> SliceMask:
+    def following(self, books: BookTree) -> BookTree:
+        """`tree` with the quantities of `books`, which must have the same positions as the first tree of books."""
+        if self._nodes and books is not self._books:
+            self._books, self.tree = books, replace(self.tree, quantities=books.quantities[self.places])
+        return self.tree if self._nodes else books
+
+    def mask(self, selection: SliceSelection) -> SliceMask:
         """By instrument of the layout. An empty selection has them all."""
         if selection not in self._masks:
             self._masks[selection] = slice_mask(self._layout.reference, selection, self._layout.symbols)
         return self._masks[selection]
 
-    def node(self, book: int, selection: Selection) -> int:
+    def node(self, book: int, selection: SliceSelection) -> int:
         """The node in `tree` of this slice of a book's node."""
         return self._nodes[book, selection] if selection else book
 
@@ -44,14 +51,14 @@ class Slices:
     def has_unclassified(self) -> bool:
         return any(mask.unclassified.any() for mask in self._masks.values())
 
-    def mistake(self, selection: Selection) -> Unavailable | None:
+    def mistake(self, selection: SliceSelection) -> Unavailable | None:
         """A column or a value that no instrument has is more likely a typing error than an empty slice."""
         if selection and selection not in self._faults:
             held = [self._layout.symbols[at] for at in np.unique(self._books.instruments).tolist()]
             self._faults[selection] = selects_nothing(self._layout.reference, selection, held)
         return Unavailable("unclassified", fault) if (fault := self._faults.get(selection)) else None
 
-    def unclassified(self, book: int, selection: Selection) -> Unavailable | None:
+    def unclassified(self, book: int, selection: SliceSelection) -> Unavailable | None:
         """Names an instrument that the book holds, and that may or may not be in the slice."""
         if not selection:
             return None

@@ -6,18 +6,22 @@ from msgspec import json
 from msgspec.structs import replace
 
 from streamrisk.engine.changeset import Cause, ChangeSet, alert_id
-from streamrisk.engine.limits.rules import BookLimit, LimitStateRecord, apply_rules, by_id
+from streamrisk.engine.limits.rules import STATES, BookLimit, Crossing, LimitStateRecord, apply_rules, by_id
 from streamrisk.model.events import Acknowledge, RaiseLimit
+from streamrisk.model.file_contents import as_first_stored
 from streamrisk.model.limits import Limit, LimitState
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import AuditEntry, Contributor, DataAlert, LimitAlert, Stored
 from streamrisk.model.settings import Settings
-from streamrisk.model.times import NEVER, duration, iso, to_nanos
+from streamrisk.model.slices import slice_text
+from streamrisk.model.times import MIN_TIME, NEVER, SECOND, duration, iso, to_nanos
 from streamrisk.risk.scenarios.methods import METHODS
 
 Rules = dict[str, Limit]
 
 _INITIAL = LimitStateRecord()
+# The causes whose time is what a sender wrote, and may be far from the feed's.
+BY_INSTRUCTION = ("trade", "positions", "corporate-action")
 
 
 def has_its_scenarios(rule: Limit, settings: Settings) -> bool:
@@ -33,6 +37,7 @@ class LimitRegister:
     def __init__(self, stored: Stored, changes: ChangeSet) -> None:
         self._changes = changes
         self._shared = False
+        self.instruction_time = MIN_TIME  # when the present instruction counts for `persist`, at the earliest
         self.states = {
             json.decode(key, type=tuple[str, str]): json.decode(value, type=LimitStateRecord)
             for key, value in stored.get("limits", {}).items()
@@ -58,15 +63,25 @@ class LimitRegister:
         return apply_rules(self.rules, self.states, books, risk)
 
     def set_rules(self, rules: Rules) -> None:
-        """A raise ends when its limit is changed or removed."""
+        """A raise ends when its limit is changed or removed. A peak lasts while the same P&L is measured."""
         for (name, book), found in list(self.states.items()):
-            if found.raised_to and rules.get(name) != self.rules.get(name):
-                self._put(name, book, replace(found, raised_to=None, raised_until=None))
+            if (new := rules.get(name)) == (old := self.rules.get(name)):
+                continue
+            record = replace(found, raised_to=None, raised_until=None)
+            if not (new and new.persistence):
+                record = replace(record, crossings=())
+            if not (new and old and (new.measure, new.selection) == (old.measure, old.selection)):
+                record = replace(record, peak=0.0, counts_from=None)
+            if record != found:
+                self._put(name, book, record)
         self.rules, self._former = rules, self._former | rules
         self._changes.write("rules", "force", json.encode(rules))
 
     def retire(self, book_limits: Sequence[BookLimit], books: Collection[str], cause: Cause) -> None:
-        """Resolves the alerts of limits that no longer apply to their books, and forgets the books that have gone."""
+        """Resolves the alerts of limits that no longer apply to their books, and forgets the books that have gone.
+
+        A drawdown is remembered, since a book that has closed its positions may open new ones.
+        """
         live = {(limit.id, limit.book) for limit in book_limits}
         for name, book in sorted(self.states.keys() - live):
             record = self.states[name, book]
@@ -75,8 +90,49 @@ class LimitRegister:
                     BookLimit(0, name, self._former[name], book, -1, "", 0, record), "ok", None, cause, ()
                 )
             self.set_unjudged(name, book, None, cause)
-            if book not in books:
+            if book not in books and record.counts_from is None:
                 self._put(name, book, None)
+            elif record.crossings:
+                self._put(name, book, replace(self.states[name, book], crossings=()))
+
+    def record_of(self, limit: BookLimit) -> LimitStateRecord:
+        """As it is now. The limit's own `record` is as it was when the rules were applied."""
+        return self.states.get((limit.id, limit.book), _INITIAL)
+
+    def drawdowns(self) -> list[tuple[str, str, LimitStateRecord]]:
+        """The rule, book and record of each drawdown that is being followed."""
+        return [(*key, record) for key, record in self.states.items() if record.counts_from is not None]
+
+    def set_peak(self, name: str, book: str, peak: float, counts_from: int | None = None) -> None:
+        old = self.states.get((name, book), _INITIAL)
+        self._put(
+            name, book, replace(old, peak=peak, counts_from=old.counts_from if counts_from is None else counts_from)
+        )
+
+    def follow_crossings(self, limit: BookLimit, called_for: LimitState, value: float | None, cause: Cause) -> None:
+        """Records that the figure has crossed a threshold which it must stay beyond, or has come back in time."""
+        old = self.record_of(limit)
+        if called_for == old.called_for:
+            return
+        at = max(cause.at, self.instruction_time) if cause.kind in BY_INSTRUCTION else cause.at
+        known = {each.state: each for each in old.crossings}
+        states = STATES[STATES.index(old.state) + 1 : STATES.index(called_for) + 1]
+        new = (known.get(state) or Crossing(state, *cause._replace(at=int(at))) for state in states)
+        self._put(limit.id, limit.book, replace(old, crossings=tuple(new)))
+        if STATES.index(called_for) > STATES.index(old.called_for):
+            tick = f" after {cause.symbol} at {cause.price:.10g}" if cause.price is not None else ""
+            detail = f"beyond the {called_for} level{tick}, where it must stay for {limit.rule.persist}"
+        else:
+            lasted = max(0, at - old.crossings[-1].at) / SECOND
+            detail = f"no longer beyond the {old.called_for} level after {lasted:.9g}s, so no alert"
+        figure = "no figure" if value is None else f"{value:,.6g} against {limit.amount:,.6g}"
+        self._changes.audit(at, "crossing", f"{detail}: {figure}", book=limit.book, rule=limit.id, cause=cause.id)
+
+    def backdate_crossings(self, limit: BookLimit, now: int, skew: int) -> None:
+        """Moves to `now` each crossing that is further than `skew` ahead of it."""
+        old = self.record_of(limit)
+        crossings = tuple(replace(each, at=now) if each.at > now + skew else each for each in old.crossings)
+        self._put(limit.id, limit.book, replace(old, crossings=crossings))
 
     def set_unjudged(self, name: str, book: str, why: str | None, cause: Cause) -> None:
         """Raises an alert if the limit has just lost its figure, or resolves that alert if `why` is None."""
@@ -106,11 +162,13 @@ class LimitRegister:
         top: tuple[Contributor, ...],
         *,
         partial: bool = False,
+        crossed_at: int | None = None,
     ) -> None:
         rule, old, timestamp = limit.rule, self.states.get((limit.id, limit.book), LimitStateRecord()), iso(cause.at)
         key = alert_id(limit.id, limit.book, state, timestamp, old.changes)
-        raised = {"raised_to": old.raised_to, "raised_until": old.raised_until, "unjudged": old.unjudged}
-        self._put(limit.id, limit.book, replace(LimitStateRecord(state, old.changes + 1, key, timestamp), **raised))
+        kept = {name: getattr(old, name) for name in ("raised_to", "raised_until", "unjudged", "peak", "counts_from")}
+        kept["crossings"] = tuple(each for each in old.crossings if STATES.index(each.state) > STATES.index(state))
+        self._put(limit.id, limit.book, replace(LimitStateRecord(state, old.changes + 1, key, timestamp), **kept))
         self._changes.add(
             LimitAlert(
                 id=key,
@@ -128,10 +186,14 @@ class LimitRegister:
                 cause=cause.kind,
                 cause_id=cause.id,
                 price=cause.price,
-                unit=rule.unit,
+                unit=rule.figure_unit,
                 scenario=rule.scenario or None,
                 contributors=top,
                 partial=partial,
+                horizon=rule.horizon,
+                reference=rule.reference or None,
+                slice=slice_text(rule.slice) or None,
+                crossed_at=None if crossed_at is None else iso(crossed_at),
             )
         )
         if value is None:
@@ -191,5 +253,5 @@ class LimitRegister:
 
 
 def describe_change(old: Limit | None, new: Limit | None) -> str:
-    before, after = (json.encode(rule).decode() if rule else "none" for rule in (old, new))
+    before, after = (json.encode(as_first_stored(rule)).decode() if rule else "none" for rule in (old, new))
     return f"{before} to {after}"

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import Literal, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -20,9 +20,10 @@ from streamrisk.model import results as r
 from streamrisk.model.books import tree_order
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.history import History
-from streamrisk.model.instruments import Instrument, major_unit
+from streamrisk.model.instruments import Instrument, column_key, major_unit
 from streamrisk.model.methods import Method
 from streamrisk.model.series import Series
+from streamrisk.risk.instruments.columns import no_such_column
 from streamrisk.risk.measures.histogram import histogram
 from streamrisk.risk.portfolio import contributions
 from streamrisk.risk.portfolio.tree import symbols_of
@@ -126,9 +127,12 @@ class View:
         method: str | None = None,
         confidence: float | None = None,
         *,
-        by: Literal["position", "book"] = "position",
+        by: str = "position",
     ) -> list[r.Contribution]:
-        """A figure that is unavailable has no rows."""
+        """`by` may also be a column of the instruments file. A figure that is unavailable has no rows."""
+        by = column_key(by)
+        if by not in ("position", "book") and (why := no_such_column(self._inputs.context.reference, by)):
+            raise InputError(f'by must be "position", "book" or a column. {why}', key="by")
         known = self._risk.confidence
         _chosen(None if confidence is None else str(confidence), [str(each) for each in known], "confidence level")
         confidences = [(index, each) for index, each in enumerate(known) if confidence in (None, each)]
@@ -136,7 +140,7 @@ class View:
             row
             for node in self._nodes(book)
             for each in _chosen(method, self._risk.methods, "method")
-            for row in contributions.allocate(self._results.valuation, node, each, confidences, by_book=by == "book")
+            for row in contributions.allocate(self._results.valuation, node, each, confidences, by=by)
         ]
 
     def distribution(self, book: str, method: str, bins: int = 60) -> r.Distribution:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 from streamrisk.files.cells.numbers import is_gap, parse_number
@@ -13,7 +14,8 @@ from streamrisk.files.symbols import match_symbols
 from streamrisk.files.table import Table, TableRow, find_table, table_grids
 from streamrisk.model.errors import InputError
 from streamrisk.model.file_options import FileOptions
-from streamrisk.model.instruments import Instrument, major_unit
+from streamrisk.model.instruments import Instrument, column_key, major_unit
+from streamrisk.model.size_limits import MAX_ATTRIBUTES, MAX_NAME
 from streamrisk.risk.instruments.registry import KINDS
 
 _NUMBERS = ("multiplier", "beta", "strike", "volatility", "rate", "dividend_yield", "coupon", "face", "dv01")
@@ -57,17 +59,38 @@ def instruments_in(
     table.drop_remarks()
     instruments: dict[str, Instrument] = {}
     spellings = match_symbols((row.text("symbol") for row in table.rows), described)
+    further = _further_columns(table)
     for row in table.rows:
         try:
             symbol = row.text("symbol")
             fields = _completed(_fields(row), described.get(spellings.get(symbol, symbol)))
-            instrument = convert({**fields, "place": row.place}, Instrument, lambda _: "")
+            instrument = convert(
+                {**fields, "place": row.place, "attributes": _attributes(row, further)}, Instrument, lambda _: ""
+            )
             KINDS[instrument.type].validate(instrument)
         except InputError as error:
             raise InputError(error.message, error.place or row.place, key=error.key) from None
         if (earlier := instruments.setdefault(instrument.symbol, instrument)) is not instrument:
             raise InputError(f'"{instrument.symbol}" is also at {earlier.place}. Keep one of the rows.', row.place)
     return table, tuple(instruments.values())
+
+
+def _further_columns(table: Table) -> dict[str, int]:
+    """The index of each column that is no term. One that cannot be told from another is left out."""
+    keys = [column_key(header)[:MAX_NAME] for header in table.headers]
+    taken = {"", *INSTRUMENT_COLUMNS}
+    free = (at for at, key in enumerate(keys) if at not in table.columns.values() and key not in taken)
+    return {keys[at]: at for at in islice((at for at in free if keys.count(keys[at]) == 1), MAX_ATTRIBUTES)}
+
+
+def _attributes(row: TableRow, columns: Mapping[str, int]) -> dict[str, str]:
+    cells = {key: _one_line(row.cells[at]) for key, at in sorted(columns.items()) if at < len(row.cells)}
+    return {key: cell for key, cell in cells.items() if cell == "NA" or not is_gap(cell)}
+
+
+def _one_line(cell: str) -> str:
+    """A column of remarks may hold anything, and must not make the file unreadable."""
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", cell).split())[:MAX_NAME]
 
 
 def currency_code(cell: str) -> str:

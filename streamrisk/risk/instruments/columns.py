@@ -9,7 +9,7 @@ import numpy as np
 from streamrisk.model.arrays import BoolArray
 from streamrisk.model.errors import did_you_mean
 from streamrisk.model.instruments import Instrument, column_key, major_unit
-from streamrisk.model.slices import Selection, value_key
+from streamrisk.model.slices import SliceSelection, value_key
 from streamrisk.risk.instruments.reference_data import ReferenceData
 
 # The columns that have a meaning of their own. An empty cell there says that the term does not apply.
@@ -66,7 +66,7 @@ def no_such_column(reference: ReferenceData, column: str) -> str | None:
     return f'No instrument has a column "{column}".{did_you_mean(column, known) or " Add it to the instruments file."}'
 
 
-def selects_nothing(reference: ReferenceData, selection: Selection, held: Sequence[str]) -> str | None:
+def selects_nothing(reference: ReferenceData, selection: SliceSelection, held: Sequence[str]) -> str | None:
     """The message if a slice names a column or a value that no listed, quoted or `held` instrument has."""
     for name, wanted in selection:
         if missing := no_such_column(reference, name):
@@ -81,7 +81,7 @@ def selects_nothing(reference: ReferenceData, selection: Selection, held: Sequen
     return None
 
 
-def slice_mask(reference: ReferenceData, selection: Selection, symbols: Sequence[str]) -> SliceMask:
+def slice_mask(reference: ReferenceData, selection: SliceSelection, symbols: Sequence[str]) -> SliceMask:
     members, possible = np.ones((2, len(symbols)), bool)
     for name, wanted in selection:
         values = [*map(_column(reference, name).__getitem__, symbols)]

@@ -1,4 +1,4 @@
-"""A book's figures, split among its positions and its sub-books."""
+"""A book's figures, split among its positions, its sub-books or its slices."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,6 +7,8 @@ import numpy as np
 from streamrisk.model.arrays import FloatArray, IntArray
 from streamrisk.model.records import Contributor
 from streamrisk.model.results import Contribution, Contributors, number_or_none
+from streamrisk.model.slices import value_key
+from streamrisk.risk.instruments.columns import value_in
 from streamrisk.risk.measures.allocation import contributions, slopes
 from streamrisk.risk.measures.estimators import estimate_rows
 from streamrisk.risk.portfolio.book_weights import Amounts
@@ -63,15 +65,24 @@ def top_contributors(valuation: Valuation, method: str, confidences: Sequence[fl
         yield Contributors(book=tree.names[node], method=method, confidence=confidences[confidence_index], top=top)
 
 
+def _grouped(valuation: Valuation, symbols: Sequence[str], column: str) -> tuple[list[str], IntArray]:
+    """The values that these symbols have in a column, and each symbol's index among those."""
+    values = [value_in(valuation.layout.reference, symbol, column) or "" for symbol in symbols]
+    spellings = {value_key(value): value for value in reversed(values)}
+    places = {key: place for place, key in enumerate(sorted(spellings))}
+    return [spellings[key] for key in places], np.array([places[value_key(value)] for value in values], np.int64)
+
+
 def allocate(
-    valuation: Valuation, node: int, method: str, confidences: Sequence[tuple[int, float]], *, by_book: bool
+    valuation: Valuation, node: int, method: str, confidences: Sequence[tuple[int, float]], *, by: str
 ) -> Iterator[Contribution]:
     """Yields the contributions, largest first, for each (index, confidence) pair in `confidences`.
 
-    With `by_book`, a parent's own positions count as one more sub-book.
+    `by` is "position", "book" or a column. By book, a parent's own positions count as one more sub-book.
     """
     tree, scenario_set = valuation.tree, valuation.risk_model.scenario_sets[method]
-    pnl = valuation.pnl(method)[node]
+    pnl, by_book, by_position = valuation.pnl(method)[node], by == "book", by == "position"
+    is_grouped = not (by_book or by_position)
     if by_book:
         children = np.flatnonzero(tree.parents == node)
         names, part_pnl = [tree.names[child] for child in children], valuation.pnl(method)[children]
@@ -84,6 +95,11 @@ def allocate(
         instruments, sizes = tree.instruments[span][counted], tree.quantities[span][counted]
         names, part_pnl = [valuation.layout.symbols[at] for at in instruments], valuation.unit_pnl(method, instruments)
         units = Amounts.each(instruments, np.ones(len(instruments)))
+        if is_grouped:
+            names, groups = _grouped(valuation, names, by)
+            order = np.argsort(groups, kind="stable")
+            part_pnl = Amounts(len(names), groups[order], order, sizes[order]).totals(part_pnl)
+            sizes, units = np.ones(len(names)), Amounts(len(names), groups[order], instruments[order], sizes[order])
     removals = units._replace(quantities=-units.quantities * sizes[units.owners])
     rest = valuation.changed(method, node, pnl - sizes[:, None] * part_pnl, removals)
     without = estimate_rows(scenario_set.estimators, rest)[:, :, 0]
@@ -106,14 +122,16 @@ def allocate(
                 book=tree.names[node],
                 method=method,
                 confidence=confidence,
-                symbol=None if by_book else names[at],
-                quantity=None if by_book else size,
-                per_unit=None if by_book else es / size,
+                symbol=names[at] if by_position else None,
+                quantity=size if by_position else None,
+                per_unit=es / size if by_position else None,
                 contribution=es,
                 rank=rank,
                 sub_book=names[at] if by_book else None,
                 share=es / float(totals[1]) if totals[1] else None,
                 component_var=var,
-                marginal_var=None if by_book else var / size,
+                marginal_var=var / size if by_position else None,
                 incremental_var=number_or_none(totals[0] - without[at, confidence_index]),
+                column=by if is_grouped else None,
+                group=names[at] if is_grouped else None,
             )
