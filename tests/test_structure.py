@@ -11,7 +11,6 @@ from typing import get_args
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
 import streamrisk
 from streamrisk.engine.instructions.registry import HANDLERS
@@ -28,7 +27,7 @@ from streamrisk.risk.instruments.registry import KINDS
 from streamrisk.risk.portfolio.limit_measures import ES, MEASURES, parts_of
 from streamrisk.risk.scenarios.methods import METHODS
 from streamrisk.wire.registry import CODECS
-from tests.engine.worlds import Run, at, make_setup, two_shares, walk
+from tests.engine.worlds import Run, at, make_setup, walk
 
 PACKAGE = Path(streamrisk.__file__).parent
 
@@ -103,9 +102,8 @@ def assert_fast_path_agrees(run):
     run.apply(Ticks.of((at("4 10:00"), symbol, 0.99 * price) for symbol, price in last.items()))
     fresh, checker = {row.rule: row.value for row in run.monitor.view().limits()}, run.monitor.state.checker
     assert all(value > 0 for value in fresh.values())
-    assert dict(
-        zip([limit.id for limit in checker.limits], checker.tables.limits["value"], strict=True)
-    ) == pytest.approx(fresh)
+    found = {limit.id: checker.tables.limits["value"][place] for place, limit in enumerate(checker.limits)}
+    assert found == pytest.approx(fresh)
     assert np.isfinite(checker.tables.trackers["size"]).all(), "a bound is missing"
 
 
@@ -117,12 +115,21 @@ def test_every_instrument_type_has_a_price_and_a_bound(name):
     assert_fast_path_agrees(Run(make_setup(prices, [("a", "X", 100)], [row], limits=limits), use_bounds=False))
 
 
+def limit_on(measure):
+    needs = {"stress": {"scenario": "fall"}, "relative-var": {"reference": "b"}}.get(measure, {})
+    return Limit(book="a", confidence=0.95, amount=1e9, measure=measure, **needs)
+
+
 @pytest.mark.parametrize("measure", MEASURES)
 def test_every_measure_is_evaluated_after_a_tick(measure):
-    limit = Limit(book="a", confidence=0.95, amount=1e9)
-    limit = replace(limit, measure=measure, scenario="fall" if measure == "stress" else "")
-    setup = two_shares([("a", "A", 100), ("a", "B", -30)], limits=(limit,), stress=(Stress(name="fall", prices=-0.1),))
-    assert_fast_path_agrees(Run(setup, use_bounds=False))
+    random = np.random.default_rng(0)
+    prices = {symbol: walk(random, 61) / scale for symbol, scale in {"A": 1, "B": 1, "R": 25}.items()}
+    rows = [Instrument(symbol=name, type=name, **EXAMPLES[name]) for name in ("option", "bond")]
+    held = [("a", "A", 100), ("a", "B", -30), ("a", "option", 5), ("a", "bond", 5), ("b", "B", 50)]
+    stress = (Stress(name="fall", prices=-0.1),)
+    assert_fast_path_agrees(
+        Run(make_setup(prices, held, rows, limits=(limit_on(measure),), stress=stress), use_bounds=False)
+    )
 
 
 SCHEMAS = {
@@ -150,7 +157,7 @@ def test_every_tick_format_reads_what_it_writes(name, tmp_path):
 
 def test_a_measure_takes_a_method_if_and_only_if_it_reads_that_methods_scenarios():
     for measure, spec in MEASURES.items():
-        limit = Limit(book="a", amount=1, measure=measure, scenario="fall" if measure == "stress" else "")
+        limit = limit_on(measure)
         assert (limit.is_modelled or bool(limit.scenario)) == (spec.figure <= ES)
         assert spec.figure <= ES or parts_of(spec.figure, np.array([2.0, -3.0])).any()
 
@@ -165,7 +172,7 @@ def test_every_method_has_a_figure_and_a_histogram(method):
 
 
 def test_every_column_of_an_instrument_is_read():
-    columns = set(Instrument.__struct_fields__) - {"place"}
+    columns = set(Instrument.__struct_fields__) - {"place", "attributes"}
     read = {*instruments._NUMBERS, *instruments._SYMBOLS, *instruments._CHOICES, "currency", "expiry", "curve"}
     read.add("foreign_curve")
     assert columns == set(INSTRUMENT_COLUMNS) == read

@@ -17,9 +17,25 @@ def pass_time(state: EngineState, until: int) -> None:
     until = min(until, state.sequencer.open_close - 1) // TIME_STEP * TIME_STEP
     while (due := portfolio.payment_schedule().next_time) <= until:
         _step_to(state, (due - 1) // TIME_STEP * TIME_STEP)
+        run_timers(state, due - 1)
         settle_until(portfolio, due)
         state.refresh(portfolio.rebuild(), Cause("time", due))
     _step_to(state, until)
+
+
+def run_timers(state: EngineState, now: int, *, is_feed_time: bool = False) -> None:
+    """Enters each state that has lasted for its limit's `persist` by this time, with the contracts aged until then.
+
+    A timer that is due after the open bar's close waits for that close.
+    """
+    if state.is_deferring:
+        return
+    if is_feed_time:
+        state.checker.believe(now)
+    while (due := state.checker.next_timer) <= now and due <= state.sequencer.open_close:
+        if state.sequencer.row() is None:
+            pass_time(state, due)
+        state.checker.run_timers(due)
 
 
 def begin_row(state: EngineState) -> None:

@@ -23,7 +23,7 @@ from streamrisk.risk.instruments.reference_data import ReferenceData
 from streamrisk.risk.instruments.tables import GREEKS
 from streamrisk.risk.market.history import FilledHistory, FullHistory
 from streamrisk.risk.market.window import Market, Window
-from streamrisk.risk.portfolio.limit_measures import MEASURES
+from streamrisk.risk.portfolio.limit_measures import BELOW_PEAK, MEASURES
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.methods import METHODS
@@ -44,12 +44,15 @@ class LimitNeeds(NamedTuple):
 
     horizons: tuple[tuple[int, Method], ...] = ()  # the scenario sets over another horizon than that of `[risk]`
     greeks: bool = False
+    drawdowns: bool = False
 
     @classmethod
     def of(cls, limits: Iterable[Limit], risk: RiskSettings) -> "LimitNeeds":
         limits = list(limits)
         horizons = {(each.horizon, each.method) for each in limits if each.horizon and each.horizon != risk.horizon}
-        return cls(tuple(sorted(horizons)), any(MEASURES[each.measure].component in GREEKS for each in limits))
+        specs = [MEASURES[each.measure] for each in limits]
+        greeks, drawdowns = any(s.component in GREEKS for s in specs), any(s.figure == BELOW_PEAK for s in specs)
+        return cls(tuple(sorted(horizons)), greeks, drawdowns)
 
 
 @dataclass(frozen=True)

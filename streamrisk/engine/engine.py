@@ -1,13 +1,15 @@
 """The engine, which applies events and produces log records, state to store, and views."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import assert_never
 
 import numpy as np
 
-from streamrisk.engine.ageing import begin_row, pass_time
+from streamrisk.engine.ageing import begin_row, pass_time, run_timers
 from streamrisk.engine.changeset import Cause, Changes, ChangeSet
 from streamrisk.engine.history.restate import revise_filled_bars
+from streamrisk.engine.instructions.drawdowns import correcting_bars, end_bar
 from streamrisk.engine.instructions.reconciliation import report_unmatched
 from streamrisk.engine.instructions.registry import HANDLERS
 from streamrisk.engine.instructions.start import start_from_files
@@ -36,6 +38,7 @@ from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
 from streamrisk.model.errors import ConflictError, InputError
 from streamrisk.model.events import (
+    CancelTrade,
     CorporateAction,
     DataUpdate,
     Decision,
@@ -43,10 +46,12 @@ from streamrisk.model.events import (
     FeedEnded,
     FeedIdled,
     Instruction,
+    PositionChange,
     Ticks,
 )
 from streamrisk.model.records import DeadLetter, Stored
 from streamrisk.model.setup import Setup
+from streamrisk.model.times import NEVER
 
 
 class Engine:
@@ -95,6 +100,8 @@ class Engine:
         for event in events:
             for sequenced in self._sequence(event):
                 self._handle(sequenced)
+            if isinstance(event, FeedIdled):
+                run_timers(self.state, self.state.now, is_feed_time=True)
 
     def _sequence(self, event: Event) -> MarketEvents:
         sequencer = self.state.sequencer
@@ -122,44 +129,67 @@ class Engine:
                 if not state.is_deferring:
                     state.checker.check_ticks(event, state.sequencer.row())
             case PriceEstablished(tick):
+                run_timers(state, tick.time)
                 self._establish_price(tick)
             case ContractsPriced(tick, symbols):
+                run_timers(state, tick.time)
                 self._mark(tick, symbols)
             case TimeStep(time):
                 if state.sequencer.row() is None:
                     pass_time(state, time)
                 else:
+                    run_timers(state, time)
                     begin_row(state)
             case PricesSampled(at, last):
                 if not state.is_deferring:
                     cause = Cause("tick", at, last.symbol, None, last.price) if last else Cause("time", at)
+                    run_timers(state, at)
                     state.checker.check_samples(cause)
             case RowAbandoned(at):
                 state.rebuild_checker(portfolio.valuation(), Cause("data", at))
             case GapChanged(at):
+                run_timers(state, at)
                 portfolio.recompute(portfolio.traded_books())
                 state.refresh(portfolio.rebuild(), Cause("data", at))
             case Reopened(tick):
+                run_timers(state, tick.time)
                 self._reopen(tick)
             case BarClosed(close):
                 self._close_bar(close)
             case InstructionDue(instruction):
-                if isinstance(instruction, CorporateAction):
-                    pass_time(state, instruction.time_or(state.now))
-                for following in HANDLERS[type(instruction)].apply(state, instruction) or ():
-                    self._handle(following)
-                pass_time(state, state.now)  # it may have brought the first contract
+                self._follow(instruction)
             case TimeReached(now):
                 while (expiry := state.limits.next_expiry()) <= now:
                     pass_time(state, expiry)
+                    run_timers(state, expiry)
                     state.limits.expire(expiry)
                     state.rebuild_checker(portfolio.valuation(), Cause("limit", expiry))
                 state.sequencer.alarm = expiry
                 # A bar that only official closes will fill is a row, whose hours pass unseen.
                 if now < state.sequencer.open_close or state.sequencer.clock["ticked"]:
                     pass_time(state, now)
+                run_timers(state, now)
             case _:
                 assert_never(event)
+
+    def _follow(self, instruction: Instruction) -> None:
+        state, clock = self.state, self.state.sequencer.clock
+        if isinstance(instruction, CorporateAction):
+            pass_time(state, instruction.time_or(state.now))
+        # A decision is stamped with the wall time, and a stamp beyond the open bar is a mistake.
+        time = (
+            instruction.time_or(NEVER)
+            if isinstance(instruction, PositionChange | CorporateAction | CancelTrade)
+            else NEVER
+        )
+        is_believed = time < NEVER and time <= state.sequencer.open_close
+        time = max(time, int(clock["previous"]), int(clock["closed"])) if is_believed else state.now
+        state.limits.instruction_time = time
+        run_timers(state, time)
+        with correcting_bars(state, instruction) if state.portfolio.context.needs.drawdowns else nullcontext():
+            for following in HANDLERS[type(instruction)].apply(state, instruction) or ():
+                self._handle(following)
+        pass_time(state, state.now)  # it may have brought the first contract
 
     def _mark(self, tick: Tick, symbols: list[str]) -> None:
         state, portfolio, prices = self.state, self.state.portfolio, self.state.portfolio.prices
@@ -215,7 +245,7 @@ class Engine:
                 state.rebuild_checker(portfolio.valuation(), Cause("close", close))
 
         bar = BarTicks(quality.ticked(), quality.symbols["last_time"] == close, quality.unfed())
-        valuation = close_bar(portfolio, close, bar, state.has_limit_on, judge)
+        valuation = close_bar(portfolio, close, bar, state.has_limit_on, judge, lambda: end_bar(state))
         if forget_unused(portfolio, sequencer.state.awaited_symbols()):
             valuation = portfolio.rebuild()
         state.refresh(valuation, Cause("close", close))
@@ -258,7 +288,7 @@ class Engine:
             opening=portfolio.positions.opening(),
             closes=portfolio.prices.closes.copy(),
             earlier=portfolio.prices.bars[:-1],
-            adjustments=portfolio.positions.adjustments(),
+            adjustments=portfolio.adjustments(),
             now=sequencer.now,
             stale=tuple(sorted(sequencer.state.suspects.stale)),
             outcomes=portfolio.outcomes.by_close,

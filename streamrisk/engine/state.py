@@ -56,6 +56,7 @@ class EngineState:
         self.changes, self._owns, self._use_bounds = changes, owns, use_bounds
         self.warnings: list[str] = []
         self.is_deferring = False
+        self._deferred: Cause | None = None
         self._held: set[str] = set()
         self.seen = SeenIds(stored, changes)
         self.limits = LimitRegister(stored, changes)
@@ -113,7 +114,9 @@ class EngineState:
         self.rebuild_checker(valuation, cause)
 
     def rebuild_checker(self, valuation: Valuation, cause: Cause) -> None:
-        if not self.is_deferring:
+        if self.is_deferring:
+            self._deferred = cause
+        else:
             row = self.sequencer.row()
             self.checker = LimitChecker(self.portfolio, self.limits, valuation, cause, row, use_bounds=self._use_bounds)
 
@@ -124,6 +127,14 @@ class EngineState:
         yield
         self.is_deferring = was_deferring
         self.refresh(self.portfolio.valuation(), Cause(kind, self.now, None, id))
+
+    @contextmanager
+    def evaluated_after(self) -> Iterator[None]:
+        """Like `one_change`, but with the cause that the change itself gives, if it gives any."""
+        was_deferring, self.is_deferring, self._deferred = self.is_deferring, True, None
+        yield
+        self.is_deferring = was_deferring
+        self.refresh(self.portfolio.valuation(), self._deferred or Cause("data", self.now))
 
     def has_limit_on(self, book: str) -> bool:
         """Whether a limit names this book, or one that it counts in and that would go with it."""

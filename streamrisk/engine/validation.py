@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
-from msgspec import json
+from msgspec import json, structs
 
 from streamrisk.engine.changeset import ChangeSet
 from streamrisk.engine.context import EngineContext
@@ -11,6 +11,7 @@ from streamrisk.engine.limits.rules import books_of
 from streamrisk.model.books import matches
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.instruments import Instrument
+from streamrisk.model.limits import Limit
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
@@ -60,6 +61,15 @@ def too_few(risk: RiskSettings) -> tuple[str, str] | None:
     return None
 
 
+def too_few_for(limit: Limit, risk: RiskSettings) -> tuple[str, str] | None:
+    """The same, over a limit's own horizon."""
+    if not limit.horizon:
+        return None
+    return too_few(
+        structs.replace(risk, horizon=limit.horizon, methods=(limit.method,), confidence=(limit.confidence,))
+    )
+
+
 def check_start(
     setup: Setup, stored: Stored, changes: ChangeSet, *, is_only_shard: bool, check_files: bool = True
 ) -> None:
@@ -104,6 +114,9 @@ def unlisted_of(symbols: Iterable[str], reference: ReferenceData) -> str | None:
 def check_counts(setup: Setup, context: EngineContext) -> None:
     if fault := too_few(context.risk):
         raise InputError(fault[1], setup.places.get(f"risk.{fault[0]}") or setup.places.get("risk.confidence", ""))
+    for number, limit in enumerate(setup.settings.limits):
+        if fault := too_few_for(limit, context.risk):
+            raise InputError(fault[1], setup.places.get(f"limits.{number}.horizon", ""))
 
 
 def check_setup(setup: Setup, context: EngineContext, known: Collection[str] = (), books: Collection[str] = ()) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
-from difflib import get_close_matches
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +19,13 @@ from streamrisk.files.grids.grid import Grid, Line
 from streamrisk.files.grids.text import GARBLED_CURE, is_garbled
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.file_options import DecimalMark, FileOptions
+from streamrisk.model.instrument_columns import misspelling_of
 from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 MAX_TABLE_ROWS = 1_000_000
 _MOST_TITLES = 100
 # The dates in these tables are usually in the future, so the year 45 means 2045.
 _LATEST_YEAR = 2089
-# Common columns that are not read, and would otherwise look like misspellings of ones that are.
-_HARMLESS = {"rating", "country", "sector", "size", "site", "mode", "cost"}
 
 
 @dataclass(frozen=True)
@@ -123,13 +121,11 @@ class Table:
         absent = {
             plain(name): key for key, names in columns.items() if key not in self.columns for name in (key, *names)
         }
-        known = {plain(name) for names in columns.values() for name in names} | _HARMLESS
+        known = {plain(name) for names in columns.values() for name in names}
         for header in self.unknown:
-            name = plain(header)
-            for near in [] if name in known else get_close_matches(name, absent, n=1, cutoff=0.75):
-                if abs(len(near) - len(name)) <= 2 and near[0] == name[0] and (len(near) > 4 or near == absent[near]):
-                    message = f'The column "{header}" is unknown. Did you mean "{absent[near]}"? If not, rename it.'
-                    raise InputError(message, self.grid.place(self.header_line))
+            if plain(header) not in known and (meant := misspelling_of(plain(header), absent)):
+                message = f'The column "{header}" is unknown. Did you mean "{meant}"? If not, rename it.'
+                raise InputError(message, self.grid.place(self.header_line))
 
     def refuse_garbled(self) -> None:
         """Rejects books and symbols decoded in the wrong code page, since they would not match other files."""

@@ -298,6 +298,13 @@ class RaiseLimit(Decision, frozen=True, kw_only=True, tag="raise-limit"):
         require(not self.duration or duration(self.duration) <= duration("3660d"), "duration", "is over ten years.")
 
 
+class ResetDrawdown(Decision, frozen=True, kw_only=True, tag="reset-drawdown"):
+    """Makes the present P&L of one book the peak that a limit measures its drawdown from."""
+
+    rule: str
+    book: str
+
+
 class Acknowledge(Decision, frozen=True, kw_only=True, tag="acknowledge"):
     """`alert` is the id of the alert that began a limit's present warning or breach."""
 
@@ -337,6 +344,7 @@ Instruction = (
     | SetLimit
     | RemoveLimit
     | RaiseLimit
+    | ResetDrawdown
     | Acknowledge
     | CommentOutcome
 )

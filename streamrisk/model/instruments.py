@@ -5,6 +5,7 @@ from datetime import date
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from streamrisk.model.books import check_book, check_name
 from streamrisk.model.clock import check_calendar
@@ -92,6 +93,10 @@ class Instrument(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             check_calendar(self.calendar)
         if self.attributes:
             self._check_attributes()
+
+    def has_terms_of(self, other: "Instrument") -> bool:
+        """Whether they differ at most in their places and their further columns."""
+        return replace(self, place=other.place, attributes=other.attributes) == other
 
     def _check_attributes(self) -> None:
         require(len(self.attributes) <= MAX_ATTRIBUTES, "attributes", f"may be at most {MAX_ATTRIBUTES}. Drop some.")

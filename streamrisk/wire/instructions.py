@@ -4,11 +4,23 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
+from streamrisk.model.errors import InputError
 from streamrisk.model.events import Instruction
+from streamrisk.model.instrument_columns import with_attributes
 from streamrisk.model.records import DeadLetter
 from streamrisk.wire.json_documents import Documents
 
-_INSTRUCTIONS: Documents[Instruction] = Documents(Instruction, strict=True)
+
+def _with_attributes(part: bytes) -> bytes:
+    if b'"instrument"' not in part or not isinstance(message := msgspec.json.decode(part), dict):
+        return part
+    try:
+        return msgspec.json.encode(with_attributes(message))
+    except InputError as error:
+        raise msgspec.ValidationError(error.message) from None
+
+
+_INSTRUCTIONS: Documents[Instruction] = Documents(Instruction, strict=True, rewrite=_with_attributes)
 
 
 def decode_instructions(document: bytes) -> tuple[list[Instruction], list[DeadLetter]]:

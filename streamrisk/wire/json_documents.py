@@ -5,7 +5,7 @@ Nothing here raises for bad input. An unreadable object becomes a dead letter, a
 
 import re
 from codecs import BOM_UTF8
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
@@ -50,9 +50,10 @@ def with_quoted_non_finite(document: bytes) -> bytes:
 
 
 class Documents(Generic[T]):
-    """Reads the objects of one kind in a document."""
+    """Reads the objects of one kind in a document. If that fails, each object is passed through `rewrite` first."""
 
-    def __init__(self, kind: Any, *, strict: bool) -> None:
+    def __init__(self, kind: Any, *, strict: bool, rewrite: Callable[[bytes], bytes] = bytes) -> None:
+        self._rewrite = rewrite
         self.one: msgspec.json.Decoder[T] = msgspec.json.Decoder(kind, strict=strict)
         self._array: msgspec.json.Decoder[list[T]] = msgspec.json.Decoder(list[kind], strict=strict)
 
@@ -66,7 +67,7 @@ class Documents(Generic[T]):
             try:
                 if too_deep(part):
                     raise msgspec.DecodeError(f"JSON is nested more than {MAX_NESTING} deep")
-                found.append(self.one.decode(part))
+                found.append(self.one.decode(self._rewrite(part)))
             except UNDECODABLE as error:
                 reason: Rejection = "non-finite" if str(error).startswith("Number out of range") else "malformed"
                 letters.append(dead_letter(reason, str(error), part))

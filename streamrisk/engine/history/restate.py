@@ -13,9 +13,11 @@ from streamrisk.engine.ledger.actions import adjusted
 from streamrisk.engine.ledger.entries import ActionEntry
 from streamrisk.engine.ledger.trade_gains import bar_end, trade_adjustment
 from streamrisk.engine.ledger.unit_gains import UnitGains
+from streamrisk.engine.limits.figures import BySymbolAndBook
 from streamrisk.engine.outcomes.forecasts import Forecast, forecast_of
 from streamrisk.engine.outcomes.history import BookPnl
 from streamrisk.engine.portfolio.close import unit_moves
+from streamrisk.engine.portfolio.gains import summed, times
 from streamrisk.engine.portfolio.marks import marks_of_closes
 from streamrisk.engine.portfolio.payments import expiry_entry
 from streamrisk.engine.portfolio.state import PortfolioState
@@ -115,6 +117,17 @@ def _pnl(portfolio: PortfolioState, books: Sequence[str], rows: range) -> dict[s
         if not ledger.knows(book, start):
             found[book] = BookPnl({"": math.nan}, math.nan)
     return found
+
+
+def gains_in_row(portfolio: PortfolioState, books: Sequence[str], row: int) -> BySymbolAndBook:
+    """The actual P&L of one bar. What has no price gains nothing."""
+    ledger, (start, close) = portfolio.ledger, portfolio.prices.table.closes[row - 1 : row + 1].tolist()
+    books, end = [book for book in books if ledger.knows(book, start)], bar_end(start, close)
+    held = {book: ledger.follow(ledger.lots(book, end), end).held for book in books}
+    moves = {symbol: move for symbol, move in _moves(portfolio, row, symbols_of(held)).items() if not math.isnan(move)}
+    gains_of = partial(UnitGains, portfolio.context, market=_market_of(portfolio, row))
+    traded = {book: trade_adjustment(ledger, book, start, close, gains_of).by_symbol for book in books}
+    return summed(times(held, moves), traded)
 
 
 def _by_node(own: Mapping[str, BookPnl], nodes: Iterable[str]) -> dict[str, BookPnl]:

@@ -8,7 +8,7 @@ from streamrisk.engine.changeset import Cause
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.engine.limits.states import describe_change
 from streamrisk.engine.state import EngineState
-from streamrisk.engine.validation import too_few, too_large
+from streamrisk.engine.validation import too_few, too_few_for, too_large
 from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.events import Acknowledge, CommentOutcome, Decision, RaiseLimit, RemoveLimit, SetLimit
 from streamrisk.model.limits import Limit
@@ -31,7 +31,7 @@ def check_set_limit(state: EngineState, decision: SetLimit) -> str | None:
         risk = structs.replace(portfolio.context.settings, risk=portfolio.context.risk, limits=(limit,)).reported()
     except InputError as error:
         return error.message
-    fault = too_few(risk)
+    fault = too_few(risk) or too_few_for(limit, risk)
     return fault[1] if fault else too_large(len(portfolio.tree), len(portfolio.risk_model.layout.factors), risk)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from streamrisk.engine.changeset import Cause
+from streamrisk.engine.instructions.drawdowns import follow_slices, moving_closes
 from streamrisk.engine.marketdata.events import MarketEvents
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import too_large
@@ -50,17 +51,23 @@ def define_instruments(state: EngineState, rows: Iterable[Instrument], cause: st
         detail = f"{row.symbol}: {_terms(known.get(row.symbol))} to {_terms(row)}"
         state.changes.audit(state.now, "instrument", detail, subject=row.symbol, cause=cause)
     if changed:
+        reference = portfolio.context.reference
         instruments.note_strikes(changed, state.now)
         instruments.define(changed)
         portfolio.update_reference()
         state.sequencer.follow_columns(portfolio.context)
-        portfolio.prices.contracts.forget({row.symbol for row in changed})
-        portfolio.mark_to_closes(state.sequencer.quality.ticked())
+        # A new sector or issuer changes no price, so a contract keeps its mark.
+        changed = [row for row in changed if row.symbol not in known or not row.has_terms_of(known[row.symbol])]
+        if changed:
+            portfolio.prices.contracts.forget({row.symbol for row in changed})
+            portfolio.mark_to_closes(state.sequencer.quality.ticked())
         if not portfolio.risk_model.layout.index.keys().isdisjoint(row.symbol for row in changed):
             portfolio.forecasts.mark_outdated()
         holders = portfolio.ledger.books_with(row.symbol for row in changed) if portfolio.ledger.cash else []
         portfolio.recompute(dict.fromkeys([*portfolio.traded_books(), *holders]))
-        state.refresh(portfolio.rebuild(), Cause("data", state.now, None, cause))
+        valuation = portfolio.rebuild()
+        follow_slices(state, reference)
+        state.refresh(valuation, Cause("data", state.now, None, cause))
 
 
 def check_closes(state: EngineState, closes: OfficialCloses) -> str | None:
@@ -91,12 +98,13 @@ def merge_history(
     state: EngineState, history: History, id: str | None, *, whole_bars: bool, restate: bool, archive: bool
 ) -> None:
     cause = Cause("data", state.now, None, id)
-    if warning := state.history.merge(history, cause, whole_bars=whole_bars, restate=restate, archive=archive):
-        state.warnings.append(warning)
-    state.sequencer.follow_closes()
-    if state.portfolio.prices.is_unsaved:
-        state.portfolio.recompute(state.portfolio.traded_books())
-        state.refresh(state.portfolio.rebuild(), cause)
+    with moving_closes(state):
+        if warning := state.history.merge(history, cause, whole_bars=whole_bars, restate=restate, archive=archive):
+            state.warnings.append(warning)
+        state.sequencer.follow_closes()
+        if state.portfolio.prices.is_unsaved:
+            state.portfolio.recompute(state.portfolio.traded_books())
+            state.refresh(state.portfolio.rebuild(), cause)
 
 
 def _too_many(state: EngineState, symbols: Iterable[str]) -> str | None:
@@ -122,5 +130,5 @@ def _terms(row: Instrument | None) -> str:
         return "none"
     given = {field.name: value for field in structs.fields(row) if (value := getattr(row, field.name)) != field.default}
     return msgspec.json.encode(
-        {"type": row.type} | {key: given[key] for key in given if key not in ("symbol", "place")}
+        {"type": row.type} | {key: given[key] for key in given if key not in ("symbol", "place") and given[key] != {}}
     ).decode()

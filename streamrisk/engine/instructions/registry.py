@@ -3,7 +3,15 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from streamrisk.engine.instructions import corporate_actions, decisions, files, market_data, positions, sources
+from streamrisk.engine.instructions import (
+    corporate_actions,
+    decisions,
+    drawdowns,
+    files,
+    market_data,
+    positions,
+    sources,
+)
 from streamrisk.engine.marketdata.events import MarketEvents
 from streamrisk.engine.state import EngineState
 from streamrisk.model import events
@@ -33,6 +41,7 @@ HANDLERS: Mapping[type[Instruction], Handler] = {
     events.SetLimit: Handler(decisions.check_set_limit, decisions.apply_set_limit),
     events.RemoveLimit: Handler(decisions.check_remove_limit, decisions.apply_remove_limit),
     events.RaiseLimit: Handler(decisions.check_raise_limit, decisions.apply_raise_limit),
+    events.ResetDrawdown: Handler(drawdowns.check_reset, drawdowns.apply_reset),
     events.Acknowledge: Handler(decisions.check_acknowledge, decisions.apply_acknowledge),
     events.CommentOutcome: Handler(decisions.check_comment, decisions.apply_comment),
 }

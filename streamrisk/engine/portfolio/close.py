@@ -41,11 +41,17 @@ class BarTicks(NamedTuple):
 
 
 def close_bar(
-    portfolio: PortfolioState, close: int, bar: BarTicks, is_kept: Callable[[str], bool], judge: Callable[[bool], None]
+    portfolio: PortfolioState,
+    close: int,
+    bar: BarTicks,
+    is_kept: Callable[[str], bool],
+    judge: Callable[[bool], None],
+    end: Callable[[], None],
 ) -> Valuation:
     """A live close. An official close outranks a last tick.
 
     `judge` is called before the bar's P&L starts again, and is told whether the close itself has changed any figure.
+    `end` is called after it, once the bar's P&L is final.
     """
     changed = settle_until(portfolio, close - 1)
     official = portfolio.prices.take_official(close)
@@ -57,6 +63,7 @@ def close_bar(
     columns, is_earlier = portfolio.prices.columns, bar.ticked & ~(official | bar.at_close)
     if earlier := [symbol for symbol in portfolio.context.reference.markable if is_earlier[columns[symbol]]]:
         carry_to_close(portfolio.context, portfolio.prices, earlier)
+    end()
     sources = np.select([official, bar.ticked], [OFFICIAL, TICK], CARRIED).astype(np.int8)
     valuation = _roll(portfolio, close, sources, bar.unfed & ~official, partial(_score, portfolio, False), is_kept)
     compact(portfolio.ledger, close, int(portfolio.prices.table.closes[0]))

@@ -49,9 +49,15 @@ class InstrumentRegister:
 
     def changed_in_file(self, rows: Iterable[Instrument]) -> list[Instrument]:
         """The rows that differ from the last file's. For any other, a definition that was sent since stands."""
-        return [
-            row for row in rows if row.symbol not in self.rows or self.in_file.get(row.symbol) != rows_digest([row])
-        ]
+        changed = []
+        for row in rows:
+            known, filed = self.rows.get(row.symbol), self.in_file.get(row.symbol)
+            if known and row.attributes and filed == rows_digest([structs.replace(row, attributes={})]):
+                # Only the further columns are new, as they are to a store from before they were read.
+                changed.append(structs.replace(known, attributes=row.attributes))
+            elif not known or filed != rows_digest([row]):
+                changed.append(row)
+        return changed
 
     def set_file(self, rows: Iterable[Instrument]) -> None:
         self.in_file = {row.symbol: rows_digest([row]) for row in rows}

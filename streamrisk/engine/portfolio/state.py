@@ -13,11 +13,13 @@ from streamrisk.engine.ledger.entries import SNAPSHOT_RANK
 from streamrisk.engine.ledger.ledger import Ledger
 from streamrisk.engine.ledger.trade_gains import trade_adjustment
 from streamrisk.engine.ledger.unit_gains import UnitGains
+from streamrisk.engine.limits.figures import GainAdjustments
 from streamrisk.engine.marketdata.official import ClosesBySymbol
 from streamrisk.engine.marketdata.prices import MarketPrices
 from streamrisk.engine.outcomes.forecasts import Forecasts
 from streamrisk.engine.outcomes.history import OutcomeHistory
 from streamrisk.engine.portfolio.files import FileRegister
+from streamrisk.engine.portfolio.gains import gap_gains
 from streamrisk.engine.portfolio.instruments import InstrumentRegister
 from streamrisk.engine.portfolio.marks import mark_to_closes
 from streamrisk.engine.portfolio.payments import PaymentSchedule
@@ -156,6 +158,13 @@ class PortfolioState:
 
     def trade_adjustments(self) -> FloatArray:
         return self.tree.roll_up(self.positions.trade_adjustments())
+
+    def adjustments(self) -> GainAdjustments:
+        adjustments, prices = self.positions.adjustments(), self.prices
+        if not (prices.follows_gap and self.context.needs.drawdowns):
+            return adjustments
+        gap = gap_gains(self.risk_model, prices.market(), prices.closes, self.positions.opening())
+        return replace(adjustments, gap=gap)
 
     def update_quantities(self, book: str, symbols: Collection[str]) -> None:
         """Updates the tree's quantities without rebuilding it. The book must already have each symbol in the tree."""

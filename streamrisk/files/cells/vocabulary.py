@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from streamrisk.model.errors import InputError, did_you_mean
+from streamrisk.model.instrument_columns import TERM_COLUMNS
 
 _UNDECOMPOSED = str.maketrans({"ł": "l", "ø": "o", "æ": "ae", "đ": "d"})
 
@@ -78,11 +79,7 @@ IDENTIFIER = _words(
     "instrumentname "
     "sedol permno wertpapier titre valeur titolo activo ativo aandeel walor coin name nom nombre nome naam nazwa"
 )
-CURRENCY = _words(
-    "marketcurrency marktwahrung handelswahrung devisedumarche devisedemarche divisademercado valutadimercato "
-    "marktvaluta localcurrency tradingcurrency pricecurrency quotecurrency currency ccy crncy curr currencycode "
-    "currencyprimary wahrung waehrung devise monnaie moneda divisa valuta moeda waluta валюта"
-)
+CURRENCY = TERM_COLUMNS["currency"]
 
 CURRENCY_CODES = _words(
     "USD EUR GBP GBX JPY CHF CAD AUD NZD SEK NOK DKK ISK PLN CZK HUF RON BGN HRK RSD RUB UAH KZT TRY ILS AED SAR QAR "
@@ -249,41 +246,7 @@ TRADE_AMOUNTS = _words(
     "principalamount proceeds trademoney value marketvalue amount totalamount netamount netcash total"
 )
 
-INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {
-    "symbol": (*SYMBOL, *IDENTIFIER),
-    "type": _words("type kind instrumenttype securitytype assettype assetclass class typ art tipo soort"),
-    "currency": CURRENCY,
-    "multiplier": _words(
-        "multiplier mult contractsize contractmultiplier pointvalue lotsize multiplikator multiplicateur multiplicador"
-    ),
-    "shock": _words("shock shocks shocktype"),
-    "proxy": _words("proxy proxysymbol"),
-    "beta": _words("beta proxybeta"),
-    "underlying": _words("underlying underlier underlyingsymbol basiswert sousjacent subyacente sottostante"),
-    "right": _words("right callput putcall optiontype cp"),
-    "strike": _words("strike strikeprice exerciseprice basispreis forwardrate"),
-    "expiry": _words(
-        "expiry expirydate expiration expirationdate expires maturity maturitydate falligkeit verfall echeance "
-        "vencimiento scadenza"
-    ),
-    "model": _words("model pricingmodel"),
-    "volatility": _words("volatility vol impliedvolatility impliedvol iv sigma volatilitat volatilite volatilidad"),
-    "volatility_symbol": _words("volatilitysymbol volsymbol ivsymbol impliedvolatilitysymbol"),
-    "rate": _words("rate interestrate riskfreerate zins"),
-    "dividend_yield": _words("dividendyield divyield dividend foreignrate"),
-    "coupon": _words("coupon couponrate kupon cupon cedola"),
-    "frequency": _words("frequency couponfrequency freq couponsperyear"),
-    "face": _words("face facevalue par parvalue principal nominal nennwert"),
-    "yield_symbol": _words("yieldsymbol yield"),
-    "curve": _words("curve zerocurve"),
-    "quote": _words("quote quoteunit"),
-    "exercise": _words("exercise exercisestyle exercisetype"),
-    "settlement": _words("settlement settlementtype settlementmethod"),
-    "calendar": _words("calendar tradingcalendar"),
-    "dv01": _words("dv01 bpv pv01"),
-    "curve_type": _words("curvetype"),
-    "foreign_curve": _words("foreigncurve"),
-}
+INSTRUMENT_COLUMNS: Mapping[str, Sequence[str]] = {"symbol": (*SYMBOL, *IDENTIFIER), **TERM_COLUMNS}
 
 _TOTAL = re.compile(
     r"(account|grand|portfolio|sub|net)?(totals?|totale|totaal|totalt|sum|summe|gesamt\w*|somme|suma|razem|итого)"
