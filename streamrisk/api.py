@@ -80,10 +80,10 @@ def allocate(
     positions: Positions = None,
     *,
     book: str | None = None,
-    by: Literal["position", "book"] = "position",
+    by: str = "position",
     **given: Any,
 ) -> pd.DataFrame:
-    """The Euler allocation of ES and VaR to positions or to sub-books, largest first."""
+    """The Euler allocation of ES and VaR `by` position, book or a column of the instruments, largest first."""
     view = queries.risk_view(_setup(prices, positions, **given), _renamed(given), _warn)
     return frame_of(queries.allocation(view, book, by, _warn), r.Contribution)
 
@@ -187,6 +187,10 @@ class Monitor:
             raise refusal
         return self._keep(self._session.apply(instruction))
 
+    def reset_drawdown(self, rule: str, book: str, *, user: str = "", comment: str = "") -> pd.DataFrame:
+        """Measures the book's drawdown from its present P&L. `rule` is the limit's id, as `limits` gives it."""
+        return self.send({"type": "reset-drawdown", "rule": rule, "book": book, "user": user, "comment": comment})
+
     def positions(self) -> pd.DataFrame:
         """What each book holds itself. Cash is under its currency's code."""
         return frame_of(self._session.engine.view().positions(), r.PositionRow)
@@ -205,7 +209,7 @@ class Monitor:
     def limits(self) -> pd.DataFrame:
         return frame_of(self._session.engine.view().limits(), r.LimitStatus)
 
-    def allocate(self, book: str | None = None, *, by: Literal["position", "book"] = "position") -> pd.DataFrame:
+    def allocate(self, book: str | None = None, *, by: str = "position") -> pd.DataFrame:
         return frame_of(queries.allocation(self._session.engine.view(), book, by, _warn), r.Contribution)
 
     def explain(self, book: str | None = None) -> pd.DataFrame:

@@ -126,3 +126,17 @@ def test_a_monitor_says_what_it_does_not_take():
         monitor.send({"type": "trade", "symbol": "AAA"})
     with pytest.raises(streamrisk.InputError, match="none"):
         monitor.send({"type": "remove-limit", "rule": "none"})
+
+
+def test_a_monitor_takes_an_instruments_further_columns_and_resets_a_drawdown():
+    limit = {"book": "portfolio", "measure": "drawdown", "amount": 100, "slice": {"desk": ["7"]}, "name": "fall"}
+    monitor = streamrisk.Monitor(PRICES, {"AAA": 100}, **settings(limits=[limit], feed={"stale_after": "0s"}))
+    monitor.send({"type": "instrument", "instrument": {"symbol": "AAA", "desk": 7}})
+    with pytest.raises(streamrisk.InputError, match='Did you mean "currency"'):
+        monitor.send({"type": "instrument", "instrument": {"symbol": "AAA", "ccy": "EUR"}})
+    high = PRICES["AAA"].iloc[-1] + 1
+    monitor.tick("2024-06-17 14:00Z", "AAA", high)
+    alerts = monitor.tick("2024-06-17 14:01Z", "AAA", high - 3)
+    assert alerts[["state", "slice", "value"]].to_numpy().tolist() == [["breach", "desk=7", pytest.approx(300)]]
+    assert monitor.reset_drawdown("fall", "portfolio", user="cro")["state"].tolist() == ["resolved"]
+    assert monitor.allocate(by="desk")["group"].unique().tolist() == ["7"]

@@ -8,13 +8,13 @@ from deploy.dashboards.panels import MONEY, SHARE, Steps, Words, bars, chart, dr
 _STATES: Words = [("ok", "green"), ("WARNING", "orange"), ("BREACH", "red")]
 _UTILISATION: Steps = [(None, "green"), (0.9, "orange"), (1, "red")]
 _VOLATILITY: Steps = [(None, "blue"), (1.5, "orange"), (2, "red")]
-_RULE = "{{book}}: {{measure}} {{method}} {{confidence}} {{scenario}}"
-_EACH_LIMIT = "max by (book, rule, measure, method, confidence, scenario)"
+_RULE = "{{book}}: {{measure}} {{method}} {{confidence}} {{scenario}} {{horizon}} {{reference}} {{slice}}"
+_EACH_LIMIT = "max by (book, rule, measure, method, confidence, scenario, horizon, reference, slice)"
 
-# A limit on a share of the book's value is drawn in money too.
+# A limit on a share of the book's value is drawn in money too. One on a slice or another horizon is not of this VaR.
 _LIMITS = (
-    f'min by (measure) (streamrisk_limit_amount{{{MODEL}, unit="money"}}'
-    f' or streamrisk_limit_amount{{{MODEL}, unit="share"}}'
+    f'min by (measure) (streamrisk_limit_amount{{{MODEL}, unit="money", slice="", horizon=""}}'
+    f' or streamrisk_limit_amount{{{MODEL}, unit="share", slice="", horizon=""}}'
     f" * on (book) group_left () max by (book) (streamrisk_book_value{{{BOOK}}} > 0))"
 )
 

@@ -12,7 +12,7 @@ from streamrisk.files.config.convert import convert
 from streamrisk.files.formats.detect import Tabular
 from streamrisk.files.holdings.positions import read_positions
 from streamrisk.model.books import DEFAULT_BOOK, parent
-from streamrisk.model.errors import InputError, did_you_mean, require
+from streamrisk.model.errors import InputError, did_you_mean
 from streamrisk.model.file_options import FileOptions
 from streamrisk.model.instruments import Position
 from streamrisk.model.limits import Stress
@@ -70,8 +70,7 @@ def risk(view: View, book: str | None, warn: Warn) -> list[RiskRow]:
     return rows
 
 
-def allocation(view: View, book: str | None, by: Literal["position", "book"], warn: Warn) -> list[Contribution]:
-    require(by in ("position", "book"), "by", 'must be "position" or "book".')
+def allocation(view: View, book: str | None, by: str, warn: Warn) -> list[Contribution]:
     for row in risk(view, book, warn):
         if row.unavailable:
             warn(f'"{row.book}" has no {row.method} figure at {row.confidence:g}, and so no allocation of it.')

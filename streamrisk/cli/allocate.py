@@ -1,6 +1,6 @@
 """`streamrisk allocate`."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -11,13 +11,15 @@ from streamrisk.cli.options import Inputs, Json, OneBook, warn, with_inputs
 def command(
     inputs: Inputs,
     book: OneBook = None,
-    by: Annotated[Literal["position", "book"], typer.Option(help="Split among positions or sub-books.")] = "position",
+    by: Annotated[
+        str, typer.Option(help="position, book, or a column of the instruments file, such as sector.")
+    ] = "position",
     explain: Annotated[
         bool, typer.Option("--explain", help="Split the last bar's change of VaR into its causes instead.")
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Split each book's ES and VaR among its positions or sub-books, largest first. The parts add up to the whole."""
+    """Split each book's ES and VaR among its positions, sub-books or slices, largest first. The parts add up."""
     from streamrisk.analyses import queries
     from streamrisk.cli.progress import compile_notice
     from streamrisk.report.figures import allocation_table, change_table

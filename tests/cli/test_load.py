@@ -143,3 +143,13 @@ def test_brokers_list_defines_its_option_once_under_any_spelling(run, monitor):
         assert "move only cash" in run("load activity.csv").err
     assert held(monitor, "portfolio") == {"AAA 12/20/2024 125.00 C": 4}
     assert [row["multiplier"] for row in monitor.get("instruments") if row["type"] == "option"] == [100]
+
+
+def test_further_columns_of_a_loaded_file_slice_a_limit(run, monitor):
+    monitor.post("limits", {"book": "a", "measure": "gross", "amount": 1e6, "slice": {"GICS sector": "energy"}})
+    assert monitor.get("limits")[0]["unjudged"]
+    for sector, gross in {"Banks": 100_000, "energy": 120_000}.items():
+        write("sectors.csv", f'symbol,type,GICS Sector,note,note\nAAA,share,Energy,a,b\nBBB,share,{sector},"c\nd",\n')
+        run("load sectors.csv")
+        assert monitor.get("limits")[0]["value"] == pytest.approx(gross)
+    assert monitor.get("instruments?symbol=AAA")[0]["attributes"] == {"gics_sector": "Energy"}

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import chain
-from typing import Literal
 
 from aiohttp import web
 
@@ -44,7 +43,7 @@ class Analysis:
     async def _allocate(self, request: web.Request) -> web.Response:
         query = Query(request, "book", "method", "confidence", "by")
         method, confidence = query.text("method"), query.confidence()
-        by: Literal["position", "book"] = "book" if query.choice("by", "position", "book") == "book" else "position"
+        by = query.text("by") or "position"
         return await self._rows(query, lambda view, book: view.allocate(book, method, confidence, by=by))
 
     async def _worst(self, request: web.Request) -> web.Response:

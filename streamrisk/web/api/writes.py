@@ -27,12 +27,14 @@ from streamrisk.model.events import (
     RaiseLimit,
     RemoveLimit,
     Rename,
+    ResetDrawdown,
     SetLimit,
     SourceReport,
     Split,
     Trade,
     WriteOff,
 )
+from streamrisk.model.instrument_columns import with_attributes
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
 from streamrisk.model.loads import LoadRequest
@@ -56,6 +58,7 @@ _ROUTES: dict[str, Kinds] = {
     "limits": (SetLimit,),
     "limits/remove": (RemoveLimit,),
     "limits/raise": (RaiseLimit,),
+    "limits/reset-drawdown": (ResetDrawdown,),
     "acknowledge": (Acknowledge,),
     "comments": (CommentOutcome,),
     "events": tuple(kind for kind in get_args(Instruction) if kind not in (LoadFiles, FilesPart, SourceReport)),
@@ -102,7 +105,7 @@ def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -
     )
     fields["id"] = given
     fields |= {key: str(fields[key]) for key in ("id", "replaces", "trade") if type(fields.get(key)) is int}
-    return convert(fields, kind)
+    return convert(with_attributes(fields), kind)
 
 
 def _idempotency_key(request: web.Request) -> str | None:

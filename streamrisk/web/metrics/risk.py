@@ -9,7 +9,7 @@ from streamrisk.model.results import BookRow, LimitStatus, RiskRow, Snapshot, St
 from streamrisk.web.metrics.families import Columns, families, fields, seconds, tally
 
 _MODEL = ("book", "method", "confidence")
-_LIMIT = ("book", "rule", "measure", "method", "confidence", "scenario", "unit")
+_LIMIT = ("book", "rule", "measure", "method", "confidence", "scenario", "unit", "horizon", "reference", "slice")
 _STRESS = ("book", "scenario")
 _STATES = {"ok": 0, "warning": 1, "breach": 2}
 _ZONES = {"green": 0, "amber": 1, "red": 2, None: None}
@@ -49,6 +49,11 @@ _LIMIT_COLUMNS: Columns[LimitStatus] = {
         "0 ok, 1 warning, 2 breach. It holds while the figure is unavailable.",
         lambda row: _STATES[row.state],
     ),
+    "limit_pending_state": (
+        "The state that the figure is in, while it has not yet been there for the limit's persist.",
+        lambda row: _STATES[row.pending] if row.pending else None,
+    ),
+    "limit_days_in_breach": ("The trading days of the present breach.", lambda row: row.days_in_breach),
     "limit_acknowledged": ("1 if the present warning or breach is acknowledged.", lambda row: row.acknowledged),
     "limit_raised_until_timestamp_seconds": (
         "When a raise expires, in event time.",

@@ -40,7 +40,8 @@ def _figures(snapshots: Sequence[Snapshot]) -> dict[SeriesKey, float | None]:
     for snapshot in snapshots:
         figures |= {("var", row.book, row.method, row.confidence): row.var for row in snapshot.risk}
         for limit in sorted(snapshot.limits, key=lambda limit: -limit.limit):
-            if limit.measure == "var" and limit.unit == "money":
+            is_of_row = not limit.slice and limit.horizon in (None, snapshot.risk[0].horizon)
+            if limit.measure == "var" and limit.unit == "money" and is_of_row:
                 figures["limit", limit.book, limit.method, limit.confidence] = limit.limit
     return figures
 

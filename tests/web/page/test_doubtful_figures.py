@@ -116,3 +116,20 @@ def test_an_exception_that_a_restated_close_removes_is_neither_counted_nor_drawn
     restate("2", 92)
     expect_exceptions(others + 1)
     expect(alerts).to_contain_text([re.compile("Exception.*6,400"), re.compile("Superseded.*8,000")])
+
+
+def test_a_ratio_a_pending_crossing_and_a_drawdown_that_is_reset(visit, start):
+    limits = (
+        Limit(book="fund", measure="relative-var", reference="fund/@reference", amount=2, horizon=20),
+        Limit(book="fund", measure="drawdown", amount=2000),
+        Limit(book="fund", measure="gross", amount=100_500, slice={"symbol": "AAA"}, warn=1, persist="1h"),
+    )
+    monitor = start(holdings={"fund": {"AAA": 1000}, "fund/@reference": {"AAA": 800}}, limits=limits)
+    monitor.post("ticks", [tick(104), tick(101)])
+    page = visit(monitor)
+    for words in ("20-bar against fund/@reference", "1.25× of 2.00×", "1 trading day in breach", "alerts after 1h"):
+        expect(page.locator("#limits")).to_contain_text(words)
+    page.get_by_role("button", name="Reset").click()
+    page.locator("#decision [name=user]").fill("cro")
+    page.get_by_role("button", name="Save").click()
+    expect(page.locator("h1")).to_contain_text("Within")

@@ -56,8 +56,9 @@ function describe(alert) {
   if (alert.superseded) return [h("s", {}, alert.message), " A close was restated. The backtest has the present P&L."];
   if (alert.kind !== "limit") return alert.message;
   const cause = alert.cause === "tick" ? `${alert.symbol} at ${price(alert.price)}` : CAUSES[alert.cause];
+  const crossed = alert.crossed_at ? `, beyond it since ${second(alert.crossed_at)}` : "";
   const partial = alert.partial ? " Positions that cannot be valued are left out." : "";
-  return `${alert.name}: ${limitFigure(alert)}, on ${cause}.${partial}`;
+  return `${alert.name}: ${limitFigure(alert)}, on ${cause}${crossed}.${partial}`;
 }
 
 function isOfKind(alert, kind) {

@@ -5,6 +5,7 @@ import { count, level, minute, plural } from "./format.js";
 import {
   acknowledgement,
   againstLimit,
+  durationNotes,
   shownState,
   stateBadges,
   usedText,
@@ -56,6 +57,7 @@ function card(limit) {
       limit.stale && badge("stale"),
     ),
     why && note(why),
+    durationNotes(limit),
     h(
       "div.line.last",
       {},

@@ -20,7 +20,8 @@ function grow() {
   const nodes = new Map(overview.books.map((book) => [book.book, { ...book, children: [], below: RANKS.ok }]));
   const roots = [];
   for (const node of [...nodes.values()].reverse()) {
-    const parent = nodes.get(node.book.split("/").slice(0, -1).join("/"));
+    // A reference book counts in no parent.
+    const parent = node.book.endsWith("/@reference") ? null : nodes.get(node.book.split("/").slice(0, -1).join("/"));
     node.rank = Math.min(RANKS[node.state], node.below);
     (parent?.children ?? roots).unshift(node);
     if (parent) parent.below = Math.min(parent.below, node.rank);
@@ -36,7 +37,7 @@ function* visible(siblings, depth) {
     const open = toggled.get(node.book) ?? (depth === 0 || overview.books.length <= OPEN_UP_TO || null);
     const shown = node.children.filter((child) => open ?? isShownAnyway(child));
     const hidden = open === false && node.below < RANKS.ok && STATES[node.below];
-    yield { ...node, depth, open: open === true, hidden, label: node.book.split("/").at(-1) };
+    yield { ...node, depth, open: open === true, hidden, label: depth ? node.book.split("/").at(-1) : node.book };
     yield* visible(shown, depth + 1);
   }
 }

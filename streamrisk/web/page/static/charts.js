@@ -18,9 +18,9 @@ function earlierCloses({ record, chosen }, start) {
 
 export function showTrail(container, detail) {
   const { trail, chosen } = detail;
-  const limits = detail.limits.filter(
-    (own) => own.measure === "var" && own.method === chosen.method && own.confidence === chosen.confidence,
-  );
+  const limits = detail.limits
+    .filter((own) => own.measure === "var" && own.method === chosen.method && own.confidence === chosen.confidence)
+    .filter((own) => !own.slice && (own.horizon ?? chosen.horizon) === chosen.horizon);
   const amounts = limits.map((own) => own.limit * (own.unit === "share" ? chosen.value : 1)).filter((sum) => sum > 0);
   const limit = amounts.length ? Math.min(...amounts) : null;
   const closes = earlierCloses(detail, trail.clock[0]);

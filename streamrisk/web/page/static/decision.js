@@ -1,4 +1,4 @@
-// The dialog for what goes into the audit log: an acknowledgement, or a comment on an exception.
+// The dialog for what goes into the audit log: an acknowledgement, a drawdown's reset, or a comment.
 
 import { request } from "./connection.js";
 import { byId, onAction, show } from "./dom.js";
@@ -35,4 +35,7 @@ form.addEventListener("submit", async (event) => {
 
 onAction("acknowledge", ({ alert, subject }) => open("Acknowledge", subject, "acknowledge", { alert }));
 onAction("comment", ({ book, date, subject }) => open("Comment on an exception", subject, "comments", { book, date }));
+onAction("reset-drawdown", ({ rule, book, subject }) =>
+  open("Reset the drawdown", subject, "limits/reset-drawdown", { rule, book }),
+);
 onAction("cancel", () => dialog.close());

@@ -4,7 +4,15 @@ import { showBacktest } from "./backtest.js";
 import { showDistribution, showTrail } from "./charts.js";
 import { byId, h, show, table } from "./dom.js";
 import { count, level, money, plural, quantity, share, short, signed, times } from "./format.js";
-import { againstLimit, stateBadges, usedText, utilisationBar, whyNoFigure } from "./limits.js";
+import {
+  againstLimit,
+  drawdownReset,
+  durationNotes,
+  stateBadges,
+  usedText,
+  utilisationBar,
+  whyNoFigure,
+} from "./limits.js";
 import { amountBar, badge, note } from "./marks.js";
 
 const zoneOf = ({ zones }, row) =>
@@ -103,7 +111,13 @@ function contributors({ contributors: parts, positions }) {
 
 function limits({ limits: own, stress }) {
   const limitCells = (limit) => [
-    [limit.name, note(againstLimit(limit)), limit.value == null && note(whyNoFigure(limit))],
+    [
+      limit.name,
+      note(againstLimit(limit)),
+      limit.value == null && note(whyNoFigure(limit)),
+      durationNotes(limit),
+      drawdownReset(limit),
+    ],
     utilisationBar(limit),
     usedText(limit),
     stateBadges(limit),

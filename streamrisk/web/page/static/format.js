@@ -18,7 +18,7 @@ export const level = formatter({ style: "percent", maximumFractionDigits: 4 });
 export const share = formatter({ style: "percent", maximumFractionDigits: 1 });
 const twoPlaces = formatter({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
 export const times = (ratio) => twoPlaces(ratio) + (ratio == null ? "" : "×");
-export const inUnit = (amount, unit) => (unit === "share" ? share(amount) : money(amount));
+export const inUnit = (amount, unit) => ({ share, ratio: times })[unit]?.(amount) ?? money(amount);
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
 /** Rounded down, so that 89.9% does not read as a warning's 90%. Just past the limit it is rounded up, to a decimal. */

@@ -1,8 +1,8 @@
 // How a limit reads in every panel. One that has lost its figure never looks fine, whatever its last state was.
 
 import { h } from "./dom.js";
-import { inUnit, used } from "./format.js";
-import { badge } from "./marks.js";
+import { inUnit, plural, second, used } from "./format.js";
+import { badge, note } from "./marks.js";
 
 // The bar runs on past the limit, so that a breach is seen to cross the line.
 const FULL_BAR = 1.25;
@@ -38,6 +38,20 @@ export function whyNoFigure(limit) {
   if (!limit.unavailable) return null;
   const partial = limit.partial_value == null ? "" : " The partial figure leaves out what cannot be valued.";
   return limit.unavailable.detail + partial;
+}
+
+/** How long a breach has lasted, and a crossing that has yet to last for the limit's `persist`. */
+export const durationNotes = ({ days_in_breach: days, pending, crossed_at: crossed, persist }) => [
+  days > 0 && note(`${plural(days, "trading day")} in breach`),
+  pending && note(`Beyond the ${pending} level since ${second(crossed)}. It alerts after ${persist}.`),
+];
+
+/** The button that measures a drawdown from the present P&L. */
+export function drawdownReset(limit) {
+  if (limit.measure !== "drawdown") return null;
+  const subject = `${limit.book}: ${limit.name}, ${againstLimit(limit)}`;
+  const data = { "data-rule": limit.rule, "data-book": limit.book, "data-subject": subject };
+  return h("button", { "data-action": "reset-drawdown", ...data }, "Reset");
 }
 
 /** An unjudged limit also shows the warning or breach that it is in. */
