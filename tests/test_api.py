@@ -126,3 +126,35 @@ def test_a_monitor_says_what_it_does_not_take():
         monitor.send({"type": "trade", "symbol": "AAA"})
     with pytest.raises(streamrisk.InputError, match="none"):
         monitor.send({"type": "remove-limit", "rule": "none"})
+
+
+def test_a_monitor_takes_an_instruments_further_columns_and_resets_a_drawdown():
+    limit = {"book": "portfolio", "measure": "drawdown", "amount": 100, "slice": {"desk": ["7"]}, "name": "fall"}
+    monitor = streamrisk.Monitor(PRICES, {"AAA": 100}, **settings(limits=[limit], feed={"stale_after": "0s"}))
+    monitor.send({"type": "instrument", "instrument": {"symbol": "AAA", "desk": 7}})
+    with pytest.raises(streamrisk.InputError, match='Did you mean "currency"'):
+        monitor.send({"type": "instrument", "instrument": {"symbol": "AAA", "ccy": "EUR"}})
+    high = PRICES["AAA"].iloc[-1] + 1
+    monitor.tick("2024-06-17 14:00Z", "AAA", high)
+    alerts = monitor.tick("2024-06-17 14:01Z", "AAA", high - 3)
+    assert alerts[["state", "slice", "value"]].to_numpy().tolist() == [["breach", "desk=7", pytest.approx(300)]]
+    assert monitor.reset_drawdown("fall", "portfolio", user="cro")["state"].tolist() == ["resolved"]
+    assert monitor.allocate(by="desk")["group"].unique().tolist() == ["7"]
+
+
+def test_a_monitor_checks_orders_and_baskets_and_reserves_room():
+    prices = pd.DataFrame({"A": 100.0, "B": 50.0}, pd.bdate_range(end="2024-06-28", periods=30))
+    limits = [{"book": "portfolio", "measure": "gross", "amount": 20_000}]
+    monitor = streamrisk.Monitor(prices, {"A": 100}, limits=limits, window=20, confidence=0.9, methods="historical")
+    denied = monitor.check("B", np.int64(300))
+    assert (bool(denied), denied["allowed"], denied.max_quantity) == (False, False, pytest.approx(200))
+    assert denied.limits[["book", "value"]].to_numpy().tolist() == [["portfolio", 25_000]]
+    assert monitor.check({"A": -100, "B": 300}).figures["value"].tolist() == [15_000]
+    assert not monitor.check(pd.DataFrame({"symbol": ["A", "B"], "quantity": [60, 100], "price": [100, None]}))
+    id = monitor.check("B", 150, reserve=True).id
+    assert not monitor.check("B", 100)
+    monitor.trade("B", 50, order=id)
+    assert monitor.orders()["remaining"].tolist() == [100]
+    assert monitor.send({"type": "cancel-order", "order": id}).empty and monitor.check("B", 100)
+    with pytest.raises(streamrisk.InputError, match="quantity"):
+        monitor.check("B")

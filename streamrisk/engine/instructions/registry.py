@@ -7,6 +7,7 @@ from streamrisk.engine.instructions import (
     approvals,
     corporate_actions,
     decisions,
+    drawdowns,
     files,
     market_data,
     positions,
@@ -45,6 +46,7 @@ HANDLERS: Mapping[type[Instruction], Handler] = {
     events.SetLimit: Handler(decisions.check_set_limit, decisions.apply_set_limit),
     events.RemoveLimit: Handler(decisions.check_remove_limit, decisions.apply_remove_limit),
     events.RaiseLimit: Handler(decisions.check_raise_limit, decisions.apply_raise_limit),
+    events.ResetDrawdown: Handler(drawdowns.check_reset, drawdowns.apply_reset),
     events.Acknowledge: Handler(decisions.check_acknowledge, decisions.apply_acknowledge),
     events.CommentOutcome: Handler(decisions.check_comment, decisions.apply_comment),
 }

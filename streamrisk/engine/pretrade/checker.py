@@ -87,7 +87,7 @@ class OrderChecker:
         self._pricer.follow(holders, version)
 
         has_gains = any(MEASURES[limit.rule.measure].component == GAIN for limit in limits)
-        adjustments = state.portfolio.positions.adjustments() if has_gains else GainAdjustments()
+        adjustments = state.portfolio.adjustments() if has_gains else GainAdjustments()
         figures = LimitFigures(self._pricer.valuation, limits, adjustments)
         vectors, fills = BookVectors(self._pricer, figures), (self._fills_by_book(own), self._fills_by_book(working))
         parts: dict[Hashable, FloatArray] = {}

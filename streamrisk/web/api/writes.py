@@ -31,6 +31,7 @@ from streamrisk.model.events import (
     RejectChange,
     RemoveLimit,
     Rename,
+    ResetDrawdown,
     SetLimit,
     SourceReport,
     Split,
@@ -38,6 +39,7 @@ from streamrisk.model.events import (
     WithdrawChange,
     WriteOff,
 )
+from streamrisk.model.instrument_columns import with_attributes
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
 from streamrisk.model.loads import LoadRequest
@@ -66,6 +68,7 @@ _ROUTES: dict[str, Kinds] = {
     "limits": (SetLimit,),
     "limits/remove": (RemoveLimit,),
     "limits/raise": (RaiseLimit,),
+    "limits/reset-drawdown": (ResetDrawdown,),
     "acknowledge": (Acknowledge,),
     "comments": (CommentOutcome,),
     "events": tuple(
@@ -126,7 +129,7 @@ def _instruction(fields: dict[str, Any], kinds: Kinds, default_id: str | None) -
     )
     fields["id"] = given
     fields |= {key: str(fields[key]) for key in ("id", "replaces", "trade", "order") if type(fields.get(key)) is int}
-    return convert(fields, kind)
+    return convert(with_attributes(fields), kind)
 
 
 def idempotency_key(request: web.Request) -> str | None:

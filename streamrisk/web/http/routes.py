@@ -74,6 +74,7 @@ ROUTE_RULES = {
     "POST /api/v1/limits": by_book("manage-limits"),
     "POST /api/v1/limits/remove": by_book("manage-limits"),
     "POST /api/v1/limits/raise": by_book("manage-limits"),
+    "POST /api/v1/limits/reset-drawdown": by_book("manage-limits"),
     "POST /api/v1/acknowledge": by_book("manage-limits"),
     "POST /api/v1/comments": by_book("manage-limits"),
     "POST /api/v1/approvals/approve": by_book("manage-limits"),

@@ -52,6 +52,7 @@ TABLE = {
     "POST /api/v1/limits": (MANAGERS, OWN_LIMIT, 200),
     "POST /api/v1/limits/remove": (MANAGERS, {"rule": "own"}, 200),
     "POST /api/v1/limits/raise": (MANAGERS, {"rule": RULE, "book": "firm/a", "amount": 1e6, "duration": "1h"}, 200),
+    "POST /api/v1/limits/reset-drawdown": (MANAGERS, {"rule": RULE, "book": "firm/a"}, 400),
     "POST /api/v1/acknowledge": (MANAGERS, [], 200),
     "POST /api/v1/comments": (MANAGERS, {"book": "firm/a", "date": "2024-06-28", "comment": "Seen"}, 200),
     "POST /api/v1/approvals/approve": (MANAGERS, {"request": "none"}, 400),

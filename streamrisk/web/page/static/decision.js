@@ -1,4 +1,4 @@
-// The dialog for what goes into the audit log: an acknowledgement, a comment, or the answer to a request.
+// The dialog for what goes into the audit log: an acknowledgement, a comment, a drawdown's reset, or the answer to a request.
 
 import { request } from "./connection.js";
 import { byId, onAction, show } from "./dom.js";
@@ -41,5 +41,8 @@ onAction("acknowledge", ({ alert, subject }) => open("Acknowledge", subject, "ac
 onAction("comment", ({ book, date, subject }) => open("Comment on an exception", subject, "comments", { book, date }));
 onAction("settle", ({ verb, request, subject }) =>
   open(`${verb} this change`, subject, `approvals/${verb.toLowerCase()}`, { request }, `${verb} the change`),
+);
+onAction("reset-drawdown", ({ rule, book, subject }) =>
+  open("Reset the drawdown", subject, "limits/reset-drawdown", { rule, book }),
 );
 onAction("cancel", () => dialog.close());
