@@ -3,6 +3,16 @@
 import subprocess
 import sys
 
-for name in sys.argv[1:] or ("engine", "adaptive_speed", "commands", "scaling", "backtest", "files", "feeds", "stream"):
+for name in sys.argv[1:] or (
+    "engine",
+    "adaptive_speed",
+    "checks",
+    "commands",
+    "scaling",
+    "backtest",
+    "files",
+    "feeds",
+    "stream",
+):
     print(f"\n## {name}", flush=True)
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

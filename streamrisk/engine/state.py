@@ -17,9 +17,9 @@ from streamrisk.engine.limits.states import LimitRegister, has_its_scenarios
 from streamrisk.engine.marketdata.sequencer import EventSequencer
 from streamrisk.engine.portfolio.close import backfill, start_forecasting
 from streamrisk.engine.portfolio.first_entries import migrate_ledger, open_ledger
+from streamrisk.engine.portfolio.reservations import Reservations
 from streamrisk.engine.portfolio.settlement import settle_first_close
 from streamrisk.engine.portfolio.state import PortfolioState
-from streamrisk.engine.reservations import Reservations
 from streamrisk.engine.seen_ids import SeenIds
 from streamrisk.engine.symbol_alerts import SymbolAlerts
 from streamrisk.model.books import counts_in, lineage

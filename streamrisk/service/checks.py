@@ -12,7 +12,7 @@ from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, duration
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import Shard
-from streamrisk.store.checks import TickTimes
+from streamrisk.store.checks import LastTickTime
 from streamrisk.store.client import StoreClient, StoreUnreachableError
 
 logger = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ class LiveChecks:
         delay_of: Callable[[Shard], float],
     ) -> None:
         self._health_tracker, self._delay_of, self._feed = health_tracker, delay_of, settings.feed
-        self._calendar, self._tick_times = Calendar(settings.clock), TickTimes(store_client)
+        self._calendar, self._stored_time = Calendar(settings.clock), LastTickTime(store_client)
         self._max_lag, self._stale_after = duration(settings.feed.max_lag), duration(settings.feed.stale_after)
         self._last_tick = time.time()
 
@@ -55,7 +55,7 @@ class LiveChecks:
         """Audits the denial. If the shard cannot commit at present, that follows the answer."""
         now = time.time_ns()
         audited = shard.jobs.submit(lambda engine: engine.check_order(request, now, denial))
-        audited.add_done_callback(lambda done: done.exception() and log_unaudited(request, denial))
+        audited.add_done_callback(lambda done: log_unaudited(request, denial) if done.exception() else None)
         if not self._health_tracker.problems:
             await asyncio.wait([audited], timeout=_AUDIT_WITHIN)
         return denial
@@ -67,12 +67,14 @@ class LiveChecks:
             return "behind", f"The monitor is more than {self._feed.max_lag} behind its feed."
         # The monitor's own clock stands still before its first tick and while it is down, so it may not know this.
         now, last_tick = time.time_ns(), round(max(self._last_tick, shard.last_tick_at) * SECOND)
-        if 0 < self._stale_after <= now - last_tick and self._calendar.hours_from(now)[0] + self._stale_after <= now:
-            return "stale-price", f"No tick has arrived for {self._feed.stale_after} of trading hours."
+        if 0 < self._stale_after <= now - last_tick:
+            opens, closes = self._calendar.hours_from(now)
+            if opens + self._stale_after * (self._stale_after < closes - opens) <= now:
+                return "stale-price", f"No tick has arrived for {self._feed.stale_after} of trading hours."
         return None
 
     async def recall_last_tick(self) -> None:
-        self._last_tick = await self._tick_times.last() or self._last_tick
+        self._last_tick = await self._stored_time.last() or self._last_tick
 
     async def note_ticks(self, shards: Mapping[int, Shard]) -> None:
         """Runs until cancelled, and shares when the last tick came with other workers and with the next start."""
@@ -80,7 +82,7 @@ class LiveChecks:
             await asyncio.sleep(_NOTE_TICKS_EVERY)
             with suppress(StoreUnreachableError):
                 if (latest := max((shard.last_tick_at for shard in shards.values()), default=0.0)) > self._last_tick:
-                    await self._tick_times.note(latest)
+                    await self._stored_time.note(latest)
                 await self.recall_last_tick()
 
 

@@ -9,7 +9,7 @@ _MOST_QUESTIONS = 10_000
 _POLL_SECONDS = 1
 
 
-class TickTimes:
+class LastTickTime:
     """The wall time at which a shard last applied a tick."""
 
     def __init__(self, client: StoreClient) -> None:

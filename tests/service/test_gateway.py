@@ -29,7 +29,7 @@ amount = 1800
 
 
 class Gateway:
-    """Checks each order, fills it in parts if it is allowed, and cancels the rest. It retries whatever is unanswered."""
+    """Checks each order, fills it in parts if it is allowed, and cancels the rest. It retries until it is answered."""
 
     def __init__(self, workers):
         self.workers, self.is_open = workers, True
@@ -135,7 +135,7 @@ def test_the_owner_answers_for_any_worker_and_its_successor_has_its_reservations
     config = market.config(extra=LIMITS, kafka=topics, redis={"url": redis_server.url})
     both = [worker.wait_ready() for worker in [workers(config).start(wait=False) for _ in range(2)]]
     wait_for(
-        lambda: all(worker.is_ready and len(worker.get("status")["shards"]) == 1 for worker in both),
+        lambda: all(worker.is_ready and len(worker.get("status")["worker"]["shards"]) == 1 for worker in both),
         "each owns a shard",
     )
     drive(both, both[0].kill)

@@ -67,6 +67,7 @@ class OrderPricer:
     """Call `follow` before anything else. Only the factors that have moved since a book's last check cost any work."""
 
     valuation: Valuation
+    _renumbered: tuple[IntArray | None, IntArray]  # the engine's instruments by position, and their numbers here
 
     def __init__(self, portfolio: PortfolioState) -> None:
         self._portfolio = portfolio
@@ -101,7 +102,7 @@ class OrderPricer:
 
     def _use(self, model: RiskModel) -> None:
         self._model, self._version = model, -1
-        self._renumbered: tuple[IntArray | None, IntArray] = (None, np.zeros(0, np.int64))
+        self._renumbered = (None, np.zeros(0, np.int64))
         self._components: dict[str, _Components] = {}
         self._kept: dict[Hashable, _KeptPnl] = {}
         self._units: dict[tuple[str, int], tuple[bytes, FloatArray]] = {}

@@ -12,7 +12,7 @@ from streamrisk.engine.pretrade.pricer import OrderPricer
 from streamrisk.engine.pretrade.worst_fills import (
     AggregateFigure,
     EllipticalFigure,
-    Estimate,
+    FigureOf,
     LimitFigure,
     SearchedFigure,
     TailFigure,
@@ -113,10 +113,11 @@ class BookVectors:
         if _is_centred_tail(scenario_set):
             estimator = estimator.copy()
             estimator["centred"] = 0
-        scratch, kind = (np.empty(scenario_set.width, np.int64), *np.empty((2, scenario_set.width))), estimator["kind"]
+        index, (worst, work) = np.empty(scenario_set.width, np.int64), np.empty((2, scenario_set.width))
+        kind = estimator["kind"]
 
         def estimate(pnl: FloatArray) -> float:
-            return figures(estimator, pnl, *scratch)[spec.figure]
+            return figures(estimator, pnl, index, worst, work)[spec.figure]
 
         if kind in (RANKED, AGE_WEIGHTED):
             return TailFigure(estimate, is_share=is_share, is_convex=spec.figure != VAR or scenario_set.scenarios == 1)
@@ -135,7 +136,7 @@ def _is_centred_tail(scenario_set: ScenarioSet) -> bool:
     return bool(estimators["centred"][0]) and estimators["kind"][0] in (RANKED, AGE_WEIGHTED)
 
 
-def _with_weights(estimate: Estimate, weights: BookWeights, width: int, vector: FloatArray) -> float:
+def _with_weights(estimate: FigureOf, weights: BookWeights, width: int, vector: FloatArray) -> float:
     own = width + SUB_BAR_WEIGHT
     return estimate(np.append(vector[:own], weights.of_terms(vector[own:])))
 

@@ -86,7 +86,7 @@ class LimitVerdict:
         return excess if excess < _GROWTH else _GROWTH
 
     def _filled(self, scale: float) -> FloatArray:
-        filled = scale * self._order
+        filled: FloatArray = scale * self._order
         filled += self._book
         return filled
 

@@ -25,7 +25,7 @@ _SEARCH_PASSES = 6
 _FILLS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
 
 # From a vector without its last column to a limit's figure in money.
-Estimate = Callable[[FloatArray], float]
+FigureOf = Callable[[FloatArray], float]
 # From a book's vector to the most that some parts can make of its figure.
 Bound = Callable[[FloatArray], float]
 
@@ -33,7 +33,7 @@ Bound = Callable[[FloatArray], float]
 class LimitFigure(ABC):
     """`is_convex` says that no partial fill can be worse than both a full fill and none."""
 
-    def __init__(self, estimate: Estimate, *, is_share: bool, is_convex: bool) -> None:
+    def __init__(self, estimate: FigureOf, *, is_share: bool, is_convex: bool) -> None:
         self._estimate, self._is_share, self.is_convex = estimate, is_share, is_convex
         self.divisor = 1.0
 
@@ -100,7 +100,7 @@ class AggregateFigure(LimitFigure):
 class EllipticalFigure(LimitFigure):
     """A multiple of the deviation, less the mean. Each order adds to the variance only where its terms are positive."""
 
-    def __init__(self, estimate: Estimate, factor: float, *, is_share: bool) -> None:
+    def __init__(self, estimate: FigureOf, factor: float, *, is_share: bool) -> None:
         super().__init__(estimate, is_share=is_share, is_convex=factor >= 0)
         self._factor = factor
 
@@ -177,6 +177,6 @@ def _above_zero(figure: float) -> float:
 
 @cache
 def _corners(orders: int) -> FloatArray:
-    return np.array(
-        list(product((0.0, 1.0), repeat=orders)) if orders <= _TRIED_IN_FULL else [[0], [1]] * np.ones(orders)
-    )
+    if orders <= _TRIED_IN_FULL:
+        return np.array(list(product((0.0, 1.0), repeat=orders)))
+    return np.array([np.zeros(orders), np.ones(orders)])

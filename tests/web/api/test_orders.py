@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from streamrisk.model.clock import ClockSettings, FeedSettings
+from streamrisk.model.connections import RedisSettings
 from streamrisk.model.limits import Limit
 from streamrisk.service.shard.shard import Shard
 from tests.servers.processes import wait_for
@@ -16,7 +17,7 @@ ORDER = {"book": "firm/a", "symbol": "AAA", "quantity": 100}
 
 
 @pytest.fixture
-def start(tmp_path):
+def restart(tmp_path):
     """Starting again stops the monitor before, and opens the same store."""
     started = []
 
@@ -30,8 +31,8 @@ def start(tmp_path):
     started[-1].stop()
 
 
-def test_the_answer_has_the_figures_after_the_order_and_the_largest_quantity(start):
-    monitor = start()
+def test_the_answer_has_the_figures_after_the_order_and_the_largest_quantity(restart):
+    monitor = restart()
     allowed, denied = (monitor.post("check", ORDER | {"quantity": quantity, "user": "ann"}) for quantity in (100, 200))
     assert (allowed["allowed"], allowed["limits"], denied["allowed"], denied["reason"]) == (True, [], False, "limit")
     assert allowed["figures"][0]["value"] == pytest.approx(worst_loss({"AAA": 110_000}))
@@ -42,15 +43,15 @@ def test_the_answer_has_the_figures_after_the_order_and_the_largest_quantity(sta
         assert monitor.post("check", basket)["max_scale"] == pytest.approx(0.9)
 
 
-def test_of_orders_sent_at_once_only_one_takes_the_last_of_a_limit(start):
-    monitor = start()
+def test_of_orders_sent_at_once_only_one_takes_the_last_of_a_limit(restart):
+    monitor = restart()
     with ThreadPoolExecutor(8) as pool:
         answers = list(pool.map(lambda _: monitor.post("check", ORDER | {"reserve": "1h"}), range(8)))
     (id,) = [answer["id"] for answer in answers if answer["allowed"]]
     assert "another order" in monitor.refusal(
         "POST", "check", ORDER | {"reserve": True, "id": id, "price": 1}, status=409
     )
-    monitor = start()
+    monitor = restart()
     monitor.post("trades", ORDER | {"id": "fill", "order": id, "quantity": 30})
     assert [(row["id"], row["remaining"]) for row in monitor.get("orders")] == [(id, 70)]
     monitor.post("orders/cancel", {"order": id})
@@ -71,12 +72,12 @@ def test_of_orders_sent_at_once_only_one_takes_the_last_of_a_limit(start):
         ([ORDER, ORDER | {"book": "other"}], "one top-level book"),
     ],
 )
-def test_a_malformed_order_is_an_error_that_names_the_cure(monitor, body, words):
-    assert words in monitor.refusal("POST", "check", json.dumps(body))
+def test_a_malformed_order_is_an_error_that_names_the_cure(untouched, body, words):
+    assert words in untouched.refusal("POST", "check", json.dumps(body))
 
 
-def test_a_monitor_that_is_not_ready_denies_and_audits_that_later(start):
-    monitor = start()
+def test_a_monitor_that_is_not_ready_denies_and_audits_that_later(restart):
+    monitor = restart()
     monitor.backend.health_tracker.expect("test", "The store is unreachable.")
     answer = monitor.post("check", ORDER | {"reserve": True})
     assert (answer["allowed"], answer["reason"], answer["detail"]) == (False, "not-ready", "The store is unreachable.")
@@ -85,8 +86,8 @@ def test_a_monitor_that_is_not_ready_denies_and_audits_that_later(start):
     assert monitor.get("orders") == []
 
 
-def test_a_monitor_that_is_behind_its_feed_denies(start, monkeypatch):
-    monitor, is_stuck, may_go_on = start(feed=FeedSettings(max_lag="1ms")), threading.Event(), threading.Event()
+def test_a_monitor_that_is_behind_its_feed_denies(restart, monkeypatch):
+    monitor, is_stuck, may_go_on = restart(feed=FeedSettings(max_lag="1ms")), threading.Event(), threading.Event()
     apply = Shard.apply
 
     def slowly(*arguments):
@@ -107,19 +108,24 @@ def test_a_monitor_that_is_behind_its_feed_denies(start, monkeypatch):
     assert monitor.post("check", ORDER)["allowed"]
 
 
-def test_the_time_for_which_the_monitor_was_down_counts_towards_a_stale_price(start):
-    always_open = ClockSettings(calendar="24/7", open="00:00", close="24:00")
-    limits = (Limit(book="firm", measure="gross", amount=1e9),)
-    settings = {"clock": always_open, "limits": limits, "feed": FeedSettings(stale_after="1s")}
-    monitor = start(**settings)
-    wait_for(
-        lambda: "No tick has arrived" in monitor.post("check", ORDER)["detail"], "a feed that never began is stale"
-    )
+def test_the_time_for_which_the_monitor_was_down_counts_towards_a_stale_price(restart, redis_server):
+    midday = ClockSettings(calendar="24/7", timezone="UTC", close=f"{(time.gmtime().tm_hour + 12) % 24}:00")
+    settings = {"clock": midday, "limits": (), "redis": RedisSettings(url=redis_server.url)}
+    monitor, key = restart(**settings), "streamrisk:checks:last-tick"
+    monitor.post("ticks", tick(100))
+    with redis_server.client() as store:
+        wait_for(lambda: store.get(key), "the time of the tick is stored")
+        assert restart(**settings).post("check", ORDER)["allowed"]
+        store.set(key, time.time() - 3600)
+    monitor = restart(**settings)
+    assert monitor.post("check", ORDER)["detail"] == "No tick has arrived for 5m of trading hours."
+    monitor.post("ticks", tick(100))
+    assert monitor.post("check", ORDER)["allowed"]
 
 
-def test_a_confined_user_learns_that_a_parents_limit_denies_but_not_its_figures(start):
+def test_a_confined_user_learns_that_a_parents_limit_denies_but_not_its_figures(restart):
     limits = (Limit(book="firm/a", measure="gross", amount=1e6), Limit(book="firm", measure="net", amount=155_000))
-    monitor = start(firm_with_users, limits=limits)
+    monitor = restart(firm_with_users, limits=limits)
     desk, ana = client(monitor, "desk"), client(monitor, "ana")
     answer = desk.post("check", ORDER | {"user": "someone"})
     assert (answer["allowed"], answer["max_quantity"], answer["book"]) == (False, pytest.approx(50), None)
