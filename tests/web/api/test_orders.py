@@ -109,16 +109,16 @@ def test_a_monitor_that_is_behind_its_feed_denies(restart, monkeypatch):
 
 
 def test_the_time_for_which_the_monitor_was_down_counts_towards_a_stale_price(restart, redis_server):
-    midday = ClockSettings(calendar="24/7", timezone="UTC", close=f"{(time.gmtime().tm_hour + 12) % 24}:00")
-    settings = {"clock": midday, "limits": (), "redis": RedisSettings(url=redis_server.url)}
+    settings = {"clock": ClockSettings(calendar="24/7"), "feed": FeedSettings(stale_after="2d"), "limits": ()}
+    settings["redis"] = RedisSettings(url=redis_server.url)
     monitor, key = restart(**settings), "streamrisk:checks:last-tick"
     monitor.post("ticks", tick(100))
     with redis_server.client() as store:
         wait_for(lambda: store.get(key), "the time of the tick is stored")
         assert restart(**settings).post("check", ORDER)["allowed"]
-        store.set(key, time.time() - 3600)
+        store.set(key, time.time() - 3 * 86_400)
     monitor = restart(**settings)
-    assert monitor.post("check", ORDER)["detail"] == "No tick has arrived for 5m of trading hours."
+    assert monitor.post("check", ORDER)["detail"] == "No tick has arrived for 2d of trading hours."
     monitor.post("ticks", tick(100))
     assert monitor.post("check", ORDER)["allowed"]
 
