@@ -12,6 +12,9 @@ from typing import Any, TypeVar, cast
 from numba import njit, types
 from numba.core.caching import FunctionCache
 
+from streamrisk.risk import linking
+from streamrisk.risk.linking import linked_by_address
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # One row of a record array, which kernels read by attribute and Python by key.
@@ -25,7 +28,7 @@ def _module_digest(module: ModuleType) -> str:
 
 def _dependencies(function: Any) -> set[str]:
     """Identifies what is compiled into `function`: this package's modules that it uses, and its numeric constants."""
-    found = {_module_digest(inspect.getmodule(function)), _module_digest(sys.modules[__name__])}
+    found = {_module_digest(inspect.getmodule(function)), *map(_module_digest, (sys.modules[__name__], linking))}
     names = {name: function.__globals__.get(name) for name in function.__code__.co_names}
     # The annotations name the tuples of tables, whose order of fields is compiled in.
     for name, used in [*names.items(), *function.__annotations__.items()]:
@@ -51,31 +54,37 @@ class _Cache(FunctionCache):  # type: ignore[misc]
             return self._load_overload(signature, context)
 
 
-def _kernel(function: F, **options: Any) -> F:
+def _kernel(function: F, *, is_cached: bool = False, **options: Any) -> F:
+    options = {"fastmath": False, **options}  # otherwise a kernel would take on the setting of its first caller
     dispatcher = njit(nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True, **options)(function)
     # Otherwise numba would compile the kernel again for each literal constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda given, named: template(tuple(map(types.unliteral, given)), named)
     # If no cache folder is writable, every process compiles its own kernels.
     with suppress(RuntimeError):
-        if not options.get("no_cpython_wrapper"):
+        if is_cached:
             dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
 
 
 def entry_kernel(function: F) -> F:
-    """Compiles a kernel that Python can call as well as other kernels."""
-    return _kernel(function, fastmath=False)
+    """Like `kernel`, but Python can call it too."""
+    return cast(F, linked_by_address(_kernel(function, is_cached=True)))
+
+
+def small_kernel(function: F) -> F:
+    """Compiles a kernel that Python can call, and that is copied into the kernels that call it."""
+    return _kernel(function, is_cached=True)
 
 
 def kernel(function: F) -> F:
-    """Compiles a kernel that only other kernels call. Leaving out the Python entry point saves much compile time."""
-    return _kernel(function, fastmath=False, no_cpython_wrapper=True)
+    """Compiles a kernel when another first calls it. Leaving out the Python entry point saves much compile time."""
+    return cast(F, linked_by_address(_kernel(function, is_cached=True, no_cpython_wrapper=True)))
 
 
 def llvm_inline(function: F) -> F:
-    """Like `kernel`, but always inlined by LLVM. Use it in hot loops, where a call would copy every array's header."""
-    return _kernel(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
+    """Has LLVM inline a kernel into the others. Use it in hot loops, where a call would copy every array's header."""
+    return _kernel(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def numba_inline(function: F) -> F:
@@ -89,4 +98,4 @@ def numba_inline(function: F) -> F:
 
 def reassociating(function: F) -> F:
     """Compiles a kernel that may reorder its additions, which lets a sum use vector instructions."""
-    return _kernel(function, fastmath={"reassoc"})
+    return _kernel(function, is_cached=True, fastmath={"reassoc"})

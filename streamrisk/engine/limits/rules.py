@@ -10,7 +10,7 @@ from streamrisk.model.books import counts_in, is_reference, matches
 from streamrisk.model.limits import Limit, LimitState
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import CauseKind
-from streamrisk.risk.jit import entry_kernel
+from streamrisk.risk.jit import small_kernel
 from streamrisk.risk.scenarios.scenario_set import horizon_key, stress_key
 
 STATES: tuple[LimitState, ...] = ("ok", "warning", "breach")
@@ -117,7 +117,7 @@ def apply_rules(
     return book_limits
 
 
-@entry_kernel
+@small_kernel
 def next_state(state: int, value: float, amount: float, warn: float, clear: float) -> int:
     """A state is entered strictly above its threshold, and left strictly below `clear` times the threshold.
 
@@ -130,7 +130,7 @@ def next_state(state: int, value: float, amount: float, warn: float, clear: floa
     return OK
 
 
-@entry_kernel
+@small_kernel
 def judged_figure(figure: float, value: float, is_share: bool) -> float:
     """What is compared with a limit's amount. Any risk at all is too large a share of a value that is not positive."""
     if not is_share:
