@@ -111,7 +111,8 @@ LIMIT = np.dtype(
         ("peak", "f8"),  # as in `LimitStateRecord`
         ("deviations", "f8"),  # an adaptive figure in volatilities, and its `reach_of`
         ("reach", "f8"),
-    ]
+    ],
+    align=True,
 )
 COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("exact", "i8"), ("rescans", "i8")])
 

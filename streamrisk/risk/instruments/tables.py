@@ -65,7 +65,8 @@ SLOT = np.dtype(
         ("row", "i4"),  # its row of the scenario matrix
         ("absolute", "i4"),  # whether its shocks are changes, and not returns
         ("basis_point", "f8"),  # how far the factor moves if all rates rise by one basis point. Only `GREEKS` need it
-    ]
+    ],
+    align=True,
 )
 
 
