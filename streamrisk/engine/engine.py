@@ -100,7 +100,8 @@ class Engine:
         for event in events:
             for sequenced in self._sequence(event):
                 self._handle(sequenced)
-            if isinstance(event, FeedIdled):
+            # Until the first tick the clock stands still, and shows nothing about an instruction's timestamp.
+            if isinstance(event, FeedIdled) and self.state.sequencer.clock["began"] != NEVER:
                 run_timers(self.state, self.state.now, is_feed_time=True)
 
     def _sequence(self, event: Event) -> MarketEvents:

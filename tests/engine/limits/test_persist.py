@@ -88,6 +88,12 @@ def test_a_trade_that_is_stamped_hours_ahead_does_not_put_off_the_alert():
     assert alerts(run) == [("breach", "10:00:03", "10:00:01")]
 
 
+def test_legs_that_come_before_the_first_tick_count_at_their_timestamps():
+    run = Run(two_shares(limits=(LIMIT,)))
+    run.apply(trade("1", "4 09:00", 50), e.FeedIdled(SECOND), trade("2", "4 09:00:01", -50), day(4, A=100))
+    assert (alerts(run), len(run.of(AuditEntry, action="crossing"))) == ([], 2)
+
+
 def test_a_crossing_outlasts_the_close():
     run = monitor().apply(ticks(("4 15:59:59", "A", 111)), day(5, A=100))
     assert alerts(run) == [("breach", "16:00:01", "15:59:59"), ("resolved", "10:00:00", "")]
