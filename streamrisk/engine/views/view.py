@@ -132,7 +132,7 @@ class View:
         """`by` may also be a column of the instruments file. A figure that is unavailable has no rows."""
         by = column_key(by)
         if by not in ("position", "book") and (why := no_such_column(self._inputs.context.reference, by)):
-            raise InputError(f'by must be "position", "book" or a column. {why}', key="by")
+            raise InputError(f"by must be position or book, or a column of the instruments file. {why}", key="by")
         known = self._risk.confidence
         _chosen(None if confidence is None else str(confidence), [str(each) for each in known], "confidence level")
         confidences = [(index, each) for index, each in enumerate(known) if confidence in (None, each)]

@@ -4,6 +4,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from pytest import approx
 
 from streamrisk.model.limits import Limit
+from tests.servers.processes import wait_for
 from tests.web.monitors import tick, worst_loss
 
 
@@ -14,6 +15,8 @@ def test_columns_that_are_posted_slice_limits_metrics_and_allocations(monitor):
     )
     parts = [{"slice": {"sector": "oil"}}, {"slice": {"sector": ["banks"]}}, {"horizon": 4}, {}]
     monitor.post("limits", [{"book": "firm", "amount": 1e6, **part} for part in parts])
+    # A scrape reads the last snapshot, which may be from before the request.
+    wait_for(lambda: b'horizon="4"' in monitor.ask("GET", "/metrics").body, "the new limits in the metrics")
     families = text_string_to_metric_families(monitor.ask("GET", "/metrics").body.decode())
     samples = next(family.samples for family in families if family.name == "streamrisk_limit_value")
     found = {(s.labels.get("slice"), s.labels.get("horizon")): s.value for s in samples if s.labels["book"] == "firm"}
