@@ -196,4 +196,8 @@ def _check_request(fields: Mapping[str, Any]) -> CheckRequest:
     try:
         return msgspec.convert(msgspec.to_builtins(fields, enc_hook=plain), CheckRequest)
     except msgspec.ValidationError as error:
-        raise error.__cause__ if isinstance(error.__cause__, InputError) else InputError(f"{error}.") from None
+        raise (
+            error.__cause__
+            if isinstance(error.__cause__, InputError)
+            else InputError(f"{error}.".replace(" - at `$.", ", in `"))
+        ) from None

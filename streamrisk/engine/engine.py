@@ -104,7 +104,8 @@ class Engine:
             self._version += 1
             for sequenced in self._sequence(event):
                 self._handle(sequenced)
-            if isinstance(event, FeedIdled):
+            # Until the first tick the clock stands still, and shows nothing about an instruction's timestamp.
+            if isinstance(event, FeedIdled) and self.state.sequencer.clock["began"] != NEVER:
                 run_timers(self.state, self.state.now, is_feed_time=True)
 
     def _sequence(self, event: Event) -> MarketEvents:
@@ -307,7 +308,7 @@ class Engine:
             outcomes=portfolio.outcomes.by_close,
             zones=portfolio.outcomes.zones(),
             ledger=(portfolio.ledger.log, len(portfolio.ledger.log)),
-            reservations=self.state.reservations.copy(),
+            reservations=dict(self.state.reservations.working),
             warnings=tuple(self.warnings),
             feed=sequencer.status() | {"closes": portfolio.closes},
         )

@@ -51,12 +51,17 @@ class LimitFigure(ABC):
     @abstractmethod
     def _bound(self, parts: FloatArray) -> Bound: ...
 
-    def tightened(self, vector: FloatArray, parts: FloatArray, whole: float, ceiling: float) -> float:
-        """Lowers the bound `whole` by branch and bound, until it is within `ceiling`, is exact or costs too much."""
-        if not whole > ceiling:
-            return whole
+    def tightened(
+        self, vector: FloatArray, parts: FloatArray, bound: float, ceiling: float, *, whole_fills: bool = False
+    ) -> float:
+        """Lowers `bound` by branch and bound, until it is within `ceiling`, is exact or costs too much.
+
+        With `whole_fills`, each part fills in full or not at all.
+        """
+        if not bound > ceiling:
+            return bound
         numbers, sizes = count(), np.sqrt(np.einsum("ij,ij->i", parts, parts))
-        boxes = [(-whole, next(numbers), vector, np.ones(len(parts)))]
+        boxes = [(-bound, next(numbers), vector, np.ones(len(parts)))]
         for _ in range(_MOST_SPLITS if len(parts) <= _FEW_ORDERS else _SPLITS_AMONG_MANY):
             bound, _, corner, widths = boxes[0]
             if not -bound > ceiling or not (widths * sizes).any():
@@ -65,7 +70,7 @@ class LimitFigure(ABC):
                 break
             heapq.heappop(boxes)
             widest, widths = np.argmax(widths * sizes), widths.copy()
-            step = widths[widest] if self.is_convex else widths[widest] / 2
+            step = widths[widest] if self.is_convex or whole_fills else widths[widest] / 2
             widths[widest] -= step
             within = self.bound((widths[:, None] * parts)[widths > 0])
             for each in (corner, corner + step * parts[widest]):
@@ -126,8 +131,10 @@ class SearchedFigure(LimitFigure):
     def _bound(self, parts: FloatArray) -> Bound:
         return lambda vector: self._search(vector, parts)
 
-    def tightened(self, vector: FloatArray, parts: FloatArray, whole: float, ceiling: float) -> float:
-        return whole
+    def tightened(
+        self, vector: FloatArray, parts: FloatArray, bound: float, ceiling: float, *, whole_fills: bool = False
+    ) -> float:
+        return bound
 
     def _search(self, vector: FloatArray, parts: FloatArray) -> float:
         def figures(changes: FloatArray) -> FloatArray:

@@ -43,7 +43,9 @@ def _confined(result: CheckResult, scope: BookScope) -> dict[str, object]:
     """A user learns that a limit above their books denies an order, and on which measure, but not its figures."""
     shown = structs.asdict(result) | {"detail": scope.without_hints(result.detail)}
     if not result.allowed and not scope.has(result.book):
-        shown |= {"book": None, "detail": "The reason lies outside your books. The audit log has it."}
+        own = "".join(f'It would breach "{row.rule}" on {row.book}. ' for row in scope.visible(result.limits)[:1])
+        detail = f"{own}It is {'also ' * bool(own)}denied for a reason outside your books. Ask a risk manager."
+        shown |= {"book": None, "detail": detail}
     return shown | {
         "limits": scope.masked(result.limits, ("measure", "allowed")),
         "figures": scope.visible(result.figures),
