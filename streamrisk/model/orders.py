@@ -1,5 +1,6 @@
 """Orders that are checked before they are sent, and the answers to them."""
 
+from collections.abc import Iterable
 from itertools import takewhile
 from typing import Literal
 
@@ -10,7 +11,7 @@ from streamrisk.model.books import DEFAULT_BOOK, check_book, check_name, top_lev
 from streamrisk.model.errors import require
 from streamrisk.model.instruments import check_number
 from streamrisk.model.limits import FigureUnit, Measure
-from streamrisk.model.size_limits import MAX_BASKET, MAX_NAME
+from streamrisk.model.size_limits import MAX_BASKET, MAX_MAGNITUDE, MAX_NAME
 from streamrisk.model.times import DAY, duration, iso
 
 DenialReason = Literal[
@@ -18,6 +19,11 @@ DenialReason = Literal[
 ]
 
 _LONGEST_RESERVATION = 366 * DAY
+
+
+def _book_over(books: Iterable[str]) -> str | None:
+    shared = takewhile(lambda names: len(set(names)) == 1, zip(*(book.split("/") for book in books), strict=False))
+    return "/".join(names[0] for names in shared) or None
 
 
 class Order(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -33,7 +39,9 @@ class Order(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
         check_name(self.symbol, "symbol")
         check_number(self.quantity, "quantity")
         check_number(self.price, "price")
-        require(self.quantity != 0, "quantity", "cannot be 0. A purchase is above 0, and a sale below.")
+        require(
+            abs(self.quantity) >= 1 / MAX_MAGNITUDE, "quantity", "cannot be 0. A purchase is above 0, and a sale below."
+        )
 
     def __str__(self) -> str:
         price = "" if self.price is None else f" at {self.price:.10g}"
@@ -63,9 +71,7 @@ class CheckRequest(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True
 
     def book_over(self, *others: str) -> str | None:
         """The lowest book that has the orders' books and these under it, if there is one."""
-        paths = [book.split("/") for book in (*others, *(order.book for order in self.orders))]
-        shared = takewhile(lambda names: len(set(names)) == 1, zip(*paths, strict=False))
-        return "/".join(names[0] for names in shared) or None
+        return _book_over([*others, *(order.book for order in self.orders)])
 
     @property
     def lifetime(self) -> int:
@@ -131,9 +137,15 @@ class Reservation(Struct, frozen=True):
     """As it is stored. `until` is a wall time."""
 
     orders: tuple[Order, ...]
+    reserved: tuple[float, ...]  # by order: the quantity before `fills`, or 0 once it is cancelled
     remaining: tuple[float, ...]
     until: int
     user: str = ""
+    fills: tuple[str, ...] = ()  # the ids of the trades that have named it
+
+    @property
+    def book(self) -> str | None:
+        return _book_over(order.book for order in self.orders)
 
     def rows(self, id: str) -> list[WorkingOrder]:
         return [

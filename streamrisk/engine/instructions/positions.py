@@ -42,7 +42,6 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
     """An amendment is kept by every shard, since the trade that it ends may be in another."""
     portfolio, ledger, book, symbol = state.portfolio, state.portfolio.ledger, trade.book, trade.symbol
     mark, gains, is_first_mark = None, None, False
-    state.reservations.fill(trade)
     if state.owns(book):
         ledger.open_book(book)
         portfolio.prices.track(portfolio.context.reference.needs([symbol]))
@@ -54,6 +53,7 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
     if trade.replaces:
         stamp = place_correction(state, stamp, trade.replaces, trade)
     ledger.add(entry := TradeEntry(stamp, trade.id, book, symbol, trade.quantity, trade.price, trade.replaces, mark))
+    state.reservations.follow_trade(ledger.amendments, entry, trade.order)
     cause, before = (
         Cause("trade", stamp.time if trade.timestamp else state.now, symbol, trade.id),
         dict(portfolio.positions.books),
@@ -84,6 +84,7 @@ def apply_cancel(state: EngineState, cancel: CancelTrade) -> None:
     trade = ledger.amendments.trades.get(cancel.trade)
     stamp = state.stamp(cancel, TRADE_RANK, partial(_latest_snapshot_time, ledger, trade.book if trade else ""))
     ledger.add(entry := CancelEntry(place_correction(state, stamp, cancel.trade, None), cancel.trade))
+    state.reservations.follow_trade(ledger.amendments, entry)
     state.changes.audit(
         state.now, "cancel", f'the trade "{cancel.trade}" is cancelled', subject=cancel.trade, cause=cancel.id
     )

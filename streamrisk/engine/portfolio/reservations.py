@@ -9,94 +9,126 @@ from msgspec import json
 from msgspec.structs import replace
 
 from streamrisk.engine.changeset import ChangeSet
-from streamrisk.engine.ledger.entries import added
+from streamrisk.engine.ledger.amendments import Amendments, Successor
+from streamrisk.engine.ledger.entries import TradeEntry, added
 from streamrisk.model.books import counts_in
-from streamrisk.model.events import CancelOrder, Trade
+from streamrisk.model.events import CancelOrder
 from streamrisk.model.orders import CheckRequest, Order, Reservation
 from streamrisk.model.records import Stored
+from streamrisk.model.size_limits import MAX_RESERVATIONS
 from streamrisk.model.times import NEVER
 
 
 class Reservations:
+    """One that is filled is kept for a while, because a fill may yet be amended, and its check may be retried."""
+
     def __init__(self, stored: Stored, changes: ChangeSet) -> None:
         self._changes = changes
-        saved = sorted(stored.get("reservations", {}).items())
-        self._by_id = {id: json.decode(value, type=Reservation) for id, value in saved}
-        self._next_expiry = min((each.until for each in self._by_id.values()), default=NEVER)
+        self.working: dict[str, Reservation] = {}
+        self._filled: dict[str, Reservation] = {}
+        self._by_trade: dict[str, str] = {}
+        self._next_expiry = NEVER
+        for id, value in sorted(stored.get("reservations", {}).items()):
+            self._keep(id, json.decode(value, type=Reservation))
 
-    def __len__(self) -> int:
-        return len(self._by_id)
+    def _find(self, id: str | None) -> Reservation | None:
+        return self.working.get(id or "") or self._filled.get(id or "")
 
     def get(self, id: str | None, wall_time: int) -> Reservation | None:
-        found = self._by_id.get(id or "")
+        found = self._find(id)
         return found if found and found.until > wall_time else None
 
     def unfilled(self, wall_time: int) -> Iterator[tuple[Order, float]]:
         """Each working order, with the quantity that it has left."""
-        for each in self._by_id.values():
+        for each in self.working.values():
             if each.until > wall_time:
                 yield from (pair for pair in zip(each.orders, each.remaining, strict=True) if pair[1])
 
-    def copy(self) -> dict[str, Reservation]:
-        return dict(self._by_id)
-
     def symbols(self) -> set[str]:
-        return {order.symbol for each in self._by_id.values() for order in each.orders}
+        return {order.symbol for each in self.working.values() for order in each.orders}
 
-    def add(self, request: CheckRequest, wall_time: int) -> Reservation:
+    def add(self, request: CheckRequest, wall_time: int) -> int:
+        """Returns when it expires. A reservation that is asked for again lasts at least as long as is asked then."""
         assert request.id is not None
-        quantities = tuple(order.quantity for order in request.orders)
-        reservation = Reservation(request.orders, quantities, wall_time + request.lifetime, request.user)
-        self._put(request.id, reservation)
-        self._next_expiry = min(self._next_expiry, reservation.until)
-        return reservation
+        quantities, until = tuple(order.quantity for order in request.orders), wall_time + request.lifetime
+        found = self.get(request.id, wall_time) or Reservation(
+            request.orders, quantities, quantities, until, request.user
+        )
+        self._put(request.id, replace(found, until=max(found.until, until)))
+        return max(found.until, until)
 
-    def fill(self, trade: Trade) -> None:
-        """Releases what the trade has filled of the order that it names. An amendment fills nothing more."""
-        if trade.order is None or trade.replaces or not (found := self._by_id.get(trade.order)):
+    def follow_trade(self, amendments: Amendments, entry: Successor, order: str | None = None) -> None:
+        """For a trade or a cancellation that has just entered the ledger. A trade may name the `order` that it fills."""
+        if not (self.working or self._filled):
             return
-        left, remaining = trade.quantity, list(found.remaining)
-        for place, order in enumerate(found.orders):
-            if (order.book, order.symbol) == (trade.book, trade.symbol) and left * remaining[place] > 0:
-                filled = min(left, remaining[place], key=abs)
-                left, remaining[place] = added(left, -filled), added(remaining[place], -filled)
-        self._leave(trade.order, remaining)
+        family = [each.id for each in amendments.family(entry) if isinstance(each, TradeEntry)]
+        before = {self._by_trade[id] for id in family if id in self._by_trade}
+        for id in sorted(before.union([order] if order else [])):
+            if found := self._find(id):
+                fills = found.fills
+                if order:
+                    fills = (*(each for each in fills if each not in family), *family[:1] * (id == order))
+                self._put(id, _with_fills(replace(found, fills=fills), amendments))
 
     def cancel(self, cancel: CancelOrder) -> None:
-        if found := self._by_id.get(cancel.order):
-            ended = [cancel.book is None or counts_in(order.book, cancel.book) for order in found.orders]
-            self._leave(cancel.order, [0.0 if yes else left for left, yes in zip(found.remaining, ended, strict=True)])
-
-    def _leave(self, id: str, remaining: list[float]) -> None:
-        self._put(id, replace(self._by_id[id], remaining=tuple(remaining)) if any(remaining) else None)
+        if found := self._find(cancel.order):
+            is_kept = [cancel.book is not None and not counts_in(order.book, cancel.book) for order in found.orders]
+            reserved, remaining = (
+                tuple(quantity if yes else 0.0 for quantity, yes in zip(each, is_kept, strict=True))
+                for each in (found.reserved, found.remaining)
+            )
+            self._put(cancel.order, replace(found, reserved=reserved, remaining=remaining) if any(reserved) else None)
 
     def expire(self, wall_time: int) -> None:
-        """Forgets the reservations that no longer count, and audits each, since its order may still be working."""
+        """Forgets the reservations that no longer count, and audits each whose order may still be working."""
+        if len(self._filled) > MAX_RESERVATIONS:
+            for id in sorted(self._filled, key=lambda id: (self._filled[id].until, id))[: MAX_RESERVATIONS // 10]:
+                self._put(id, None)
         if wall_time < self._next_expiry:
             return
-        for id, each in sorted(self._by_id.items()):
-            if each.until <= wall_time:
-                self._put(id, None)
+        for id, each in [pair for pair in (self.working | self._filled).items() if pair[1].until <= wall_time]:
+            self._put(id, None)
+            if any(each.remaining):
                 detail = "it was neither filled in full nor cancelled"
-                self._changes.audit(each.until, "reservation-expired", detail, book=each.orders[0].book, subject=id)
-        self._next_expiry = min((each.until for each in self._by_id.values()), default=NEVER)
+                self._changes.audit(each.until, "reservation-expired", detail, book=each.book, subject=id)
+        self._next_expiry = min((each.until for each in (self.working | self._filled).values()), default=NEVER)
 
     def follow_action(self, symbols: Collection[str], *, ratio: float = 1.0, to: str | None = None) -> None:
-        """Restates the orders in these symbols after a split or a change of name."""
+        """Restates the orders in these symbols after a split or a change of name. Their fills so far are then final."""
 
         def restated(order: Order) -> Order:
             price = None if order.price is None else order.price / ratio
             return replace(order, symbol=to or order.symbol, quantity=order.quantity * ratio, price=price)
 
-        for id, each in list(self._by_id.items()):
+        for id, each in (self.working | self._filled).items():
             if any(concerned := [order.symbol in symbols for order in each.orders]):
                 orders = (restated(order) if yes else order for order, yes in zip(each.orders, concerned, strict=True))
-                left = (left * ratio if yes else left for left, yes in zip(each.remaining, concerned, strict=True))
-                self._put(id, replace(each, orders=tuple(orders), remaining=tuple(left)))
+                left = tuple(q * ratio if yes else q for q, yes in zip(each.remaining, concerned, strict=True))
+                self._put(id, replace(each, orders=tuple(orders), reserved=left, remaining=left, fills=()))
+
+    def _keep(self, id: str, reservation: Reservation) -> None:
+        (self.working if any(reservation.remaining) else self._filled)[id] = reservation
+        self._by_trade.update(dict.fromkeys(reservation.fills, id))
+        self._next_expiry = min(self._next_expiry, reservation.until)
 
     def _put(self, id: str, reservation: Reservation | None) -> None:
+        if old := self.working.pop(id, None) or self._filled.pop(id, None):
+            for trade in old.fills:
+                if self._by_trade.get(trade) == id:
+                    del self._by_trade[trade]
         if reservation:
-            self._by_id[id] = reservation
-        else:
-            del self._by_id[id]
+            self._keep(id, reservation)
         self._changes.write("reservations", id, json.encode(reservation) if reservation else None)
+
+
+def _with_fills(reservation: Reservation, amendments: Amendments) -> Reservation:
+    """What remains is what was reserved, less its fills as they now stand."""
+    remaining = list(reservation.reserved)
+    standing = (amendments.family(amendments.trades[id])[-1] for id in reservation.fills if id in amendments.trades)
+    for trade in {each.id: each for each in standing if isinstance(each, TradeEntry)}.values():
+        left = trade.quantity
+        for place, order in enumerate(reservation.orders):
+            if (order.book, order.symbol) == (trade.book, trade.symbol) and left * remaining[place] > 0:
+                filled = min(left, remaining[place], key=abs)
+                left, remaining[place] = added(left, -filled), added(remaining[place], -filled)
+    return replace(reservation, remaining=tuple(remaining))

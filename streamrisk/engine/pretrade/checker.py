@@ -13,6 +13,7 @@ from streamrisk.engine.pretrade.answer import denial_entry, result_of
 from streamrisk.engine.pretrade.doubts import (
     DoubtError,
     check_held_prices,
+    check_new_book,
     check_ordered,
     check_prices,
     check_symbol,
@@ -25,8 +26,8 @@ from streamrisk.engine.pretrade.verdict import LimitVerdict
 from streamrisk.engine.pretrade.worst_fills import relative
 from streamrisk.engine.state import EngineState
 from streamrisk.model.arrays import FloatArray
-from streamrisk.model.books import lineage, top_level
-from streamrisk.model.errors import ConflictError, did_you_mean
+from streamrisk.model.books import lineage
+from streamrisk.model.errors import ConflictError
 from streamrisk.model.events import Trade
 from streamrisk.model.orders import CheckRequest, CheckResult, Order
 from streamrisk.model.size_limits import MAX_BOOKS, MAX_CELLS, MAX_RESERVATIONS
@@ -50,10 +51,14 @@ class OrderChecker:
         if request.reserve and (known := reservations.get(request.id, wall_time)):
             if known.orders != request.orders:
                 raise ConflictError(f'The id "{request.id}" is reserved for another order. Give this one a new id.')
-            detail = "It is reserved already."
-            return CheckResult(allowed=True, detail=detail, id=request.id, reserved_until=iso(known.until))
+            if not any(known.remaining):
+                raise ConflictError(f'The order "{request.id}" has been filled. Give a new order a new id.')
+            return CheckResult(allowed=True, detail="It is reserved already.", id=request.id)
         try:
-            if request.reserve and len(reservations) >= MAX_RESERVATIONS:
+            if (
+                request.reserve
+                and sum(each.until > wall_time for each in reservations.working.values()) >= MAX_RESERVATIONS
+            ):
                 raise DoubtError(
                     "too-many-orders", f"{MAX_RESERVATIONS:,} orders are reserved. Cancel those that ended."
                 )
@@ -67,8 +72,8 @@ class OrderChecker:
         state.reservations.expire(wall_time)
         if not result.allowed:
             state.changes.add(denial_entry(request, result, wall_time))
-        elif request.reserve and not result.reserved_until:
-            return structs.replace(result, reserved_until=iso(state.reservations.add(request, wall_time).until))
+        elif request.reserve:
+            return structs.replace(result, reserved_until=iso(state.reservations.add(request, wall_time)))
         return result
 
     def _verdicts(self, request: CheckRequest, version: int, wall_time: int) -> list[LimitVerdict]:
@@ -141,9 +146,8 @@ class OrderChecker:
                     by_book[book].append(limit)
             self._applied = self._applied if new else (register.rules, tree.names, by_book)
         limits = {limit.order: limit for book in books for limit in by_book.get(book, ())}.values()
-        if not limits and (top := top_level(orders[0].book)) in new:
-            hint = did_you_mean(top, tree.index) or " Name the order's book."
-            raise DoubtError("unknown-book", f'There is no book "{top}", and no limit would apply to it.{hint}')
+        for book in dict.fromkeys(order.book for order in orders if order.book in new):
+            check_new_book(book, tree.names, has_limit=any(each in by_book for each in _lineage(book)))
         records = register.states
         return [
             each._replace(record=found) if (found := records.get((each.id, each.book))) else each for each in limits

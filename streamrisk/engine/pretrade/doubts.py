@@ -1,13 +1,14 @@
 """What keeps an order from being judged. Each of these denies it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from streamrisk.engine.limits.figures import LimitFigures
 from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import unlisted_of
 from streamrisk.model.arrays import FloatArray
+from streamrisk.model.books import lineage
 from streamrisk.model.errors import did_you_mean
 from streamrisk.model.orders import DenialReason
 from streamrisk.model.symbols import looks_like_contract
@@ -33,6 +34,18 @@ def check_symbol(state: EngineState, symbol: str) -> None:
     row = reference[symbol]
     if row.expiry and reference.kind(symbol).expires and end_of(row, context.calendar) <= max(state.now, prices.now):
         raise DoubtError("unknown-symbol", f'"{symbol}" expired on {row.expiry}.')
+
+
+def check_new_book(book: str, books: Sequence[str], *, has_limit: bool) -> None:
+    """A mistyped book would escape the limits of the one that was meant."""
+    alike = {name.casefold(): name for name in books}
+    meant = next(
+        (alike[name.casefold()] for name in lineage(book) if name not in books and name.casefold() in alike), None
+    )
+    if meant or not has_limit or any(character in book for character in "*?["):
+        hint = f' Did you mean "{meant}"?' if meant else did_you_mean(book, books) or " Name one that exists."
+        why = "" if has_limit else ", and no limit would apply to it"
+        raise DoubtError("unknown-book", f'There is no book "{book}"{why}.{hint}')
 
 
 def check_prices(state: EngineState, symbol: str, book: str) -> None:

@@ -9,11 +9,14 @@ import numpy as np
 from streamrisk.engine.limits.rules import BookLimit
 from streamrisk.engine.pretrade.worst_fills import LimitFigure
 from streamrisk.model.arrays import FloatArray
+from streamrisk.model.size_limits import MAX_MAGNITUDE
 
 # The relative rounding error of a figure stays below the first. The largest order keeps the second clear of a limit.
 _ROUNDING, _MARGIN = 1e-12, 1e-10
 _SMALLEST_SCALE = 1e-9
 _PRECISION = 1e-7  # of the largest order
+_BISECTIONS = 20
+_STEP = 1e-4  # the share of an order that shows which way it moves a figure
 _GROWTH = 16.0
 # Limits with shorter vectors than this are searched first, so that the others start near the answer.
 _CHEAP_WIDTH = 4_096
@@ -64,12 +67,30 @@ class LimitVerdict:
             value = self._figure.tightened(filled, self._working, self._bound(filled), ceiling)
         if not (value <= ceiling and alone <= self._ceiling(self.before)):
             return value, False
-        if self._reserves and not self._is_over and not (self._figure.is_convex and len(self._own) == 1):
+        if not self._reserves:
+            return value, True
+        # A hedge of a figure that is too high is not denied because VaR rises a little on the way down.
+        if len(self._own) > 1 or not (self._is_over or self._figure.is_convex):
             parts = np.vstack([scale * self._own, self._working])
-            in_part = self._figure.tightened(self._book, parts, self._figure.bound(parts)(self._book), ceiling)
+            bound = self._figure.bound(parts)(self._book)
+            in_part = self._figure.tightened(self._book, parts, bound, ceiling, whole_fills=self._is_over)
             if not in_part <= ceiling:
                 return in_part, False
-        return value, True
+        overshoot = self._overshoot(scale) if self._is_over else None
+        return (value, True) if overshoot is None else (overshoot, False)
+
+    def _overshoot(self, scale: float) -> float | None:
+        """The figure after the order and all working hedges, if they bring it within the limit and then out again."""
+        figure, book = self._figure, self._book
+        hedges = sum((part for part in self._working if figure.of(book + _STEP * part) < self.before), 0 * book)
+        path = hedges + scale * self._order
+        end = figure.of(book + path)
+        if end <= self._allowed or end <= figure.of(book + hedges + (1 - _STEP) * scale * self._order):
+            return None
+        from scipy.optimize import minimize_scalar
+
+        lowest = minimize_scalar(lambda share: min(figure.of(book + share * path), MAX_MAGNITUDE), bounds=(0, 1))
+        return end if min(lowest.fun, self.before) <= self._allowed else None
 
     def passes_at(self, scale: float) -> bool:
         return self._judge(scale, self._figure.of(self._filled(scale)))[1]
@@ -114,9 +135,12 @@ def largest_scale(verdicts: Sequence[LimitVerdict], most: float, *, reserves: bo
         scale, settled = lowered, settled + 1 if lowered == scale else 1
         affected.append(affected.pop(0))
     # The filled order passes at that scale, but one that reserves must pass in part too.
-    if reserves and passing < scale < math.inf and not all(each.passes_at(scale) for each in affected):
-        low, high = passing, scale
-        for _ in range(10):
+    if reserves and passing < scale and not all(each.passes_at(min(scale, most)) for each in affected):
+        low, high = passing, min(scale, most)
+        while 0 < _GROWTH * low < high and all(each.passes_at(_GROWTH * low) for each in affected):
+            low *= _GROWTH
+        high = min(high, _GROWTH * low or high)
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if all(each.passes_at(middle) for each in affected) else (low, middle)
         return low

@@ -1,11 +1,12 @@
 from dataclasses import replace
 from datetime import date
+from itertools import permutations
 
 import numpy as np
 import pytest
 
 from streamrisk.model.errors import ConflictError, InputError
-from streamrisk.model.events import CancelOrder, RaiseLimit, Rename, Split, Trade
+from streamrisk.model.events import CancelOrder, CancelTrade, RaiseLimit, Rename, Split, Trade
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
@@ -105,7 +106,7 @@ def test_a_reservation_holds_its_room_until_it_is_filled_or_cancelled_and_outlas
     fill = Trade(id="t", book="firm/a", symbol="C", quantity=25, order="1")
     assert room(run.apply(fill, fill)) == 40
     assert [(row.quantity, row.remaining) for row in run.monitor.view().orders(0)] == [(60, 35)]
-    assert room(run.apply(Trade(id="u", book="firm/a", symbol="C", quantity=20, order="1", replaces="t"))) == 45
+    assert room(run.apply(Trade(id="u", book="firm/a", symbol="C", quantity=20, order="1", replaces="t"))) == 40
     assert room(run.apply(CancelOrder(id="c", order="1"), CancelOrder(id="d", order="never")).restart()) == 80
     assert run.stored["reservations"] == {}
 
@@ -147,7 +148,44 @@ def test_a_retry_reserves_once_and_another_order_may_not_take_its_id():
     assert [reserve(run, "1", "A", 60).allowed for _ in range(2)] == [True, True]
     with pytest.raises(ConflictError, match="reserved for another order"):
         reserve(run, "1", "A", 10)
-    assert room(run) == 40
+    assert reserve(run, "1", "A", 60, reserve="2d").reserved_until == "1970-01-03T00:00:00+00:00"
+    assert room(run, now=DAY) == 40
+    run.apply(Trade(id="t", book="firm/a", symbol="A", quantity=60, order="1")).restart()
+    with pytest.raises(ConflictError, match="has been filled"):
+        reserve(run, "1", "A", 60)
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3))))
+def test_what_remains_follows_the_amendment_and_cancellation_of_fills_in_any_order(order):
+    run = monitor()
+    reserve(run, "1", "A", 100)
+    fill = {"book": "firm/a", "symbol": "A"}
+    messages = [
+        Trade(id="t", quantity=90, order="1", **fill),
+        Trade(id="u", quantity=9, replaces="t", **fill),
+        Trade(id="v", quantity=10, order="1", **fill),
+    ]
+    for place in order:
+        run.apply(messages[place]).restart()
+    assert ([row.remaining for row in run.monitor.view().orders(0)], room(run)) == ([81], 0)
+    run.apply(CancelTrade(id="c", trade="t"))
+    assert ([row.remaining for row in run.monitor.view().orders(0)], room(run)) == ([90], 0)
+
+
+def test_reserved_hedges_may_not_clear_a_breach_and_open_another_on_the_far_side():
+    run = monitor(Limit(book="firm", measure="net", amount=10_000, clear=1))
+    assert reserve(run, "0", "A", -400).max_quantity == pytest.approx(-300, rel=1e-5)
+    assert reserve(run, "1", "A", -200).allowed
+    second = reserve(run, "2", "B", -200)
+    assert (second.allowed, second.max_quantity) == (False, pytest.approx(-100, rel=1e-5))
+
+
+def test_no_leg_of_a_reserved_basket_may_worsen_a_standing_breach():
+    run = monitor(Limit(book="firm", measure="net", amount=10_000), Limit(book="firm", confidence=0.95, amount=1))
+    for quantities, allowed in (((1000, -1020), False), ((-30, -30), True)):
+        orders = tuple(Order(book="firm/a", symbol=s, quantity=q) for s, q in zip("AB", quantities, strict=True))
+        result = run.monitor.check_order(CheckRequest(orders=orders, reserve=True, id="basket"), 0)
+        assert result.allowed == result.figures[0].allowed == allowed
 
 
 def test_a_reservation_follows_a_split_and_a_new_name():
@@ -179,8 +217,10 @@ def test_an_unknown_symbol_or_book_is_denied():
     assert_closed(check(run, "NEW", 1), "unknown-symbol", "has no price")
     assert_closed(check(run, "C", 1), "unknown-symbol", "expired")
     assert_closed(check(run, "ESZ24", 1), "unknown-symbol", "has no terms")
-    assert_closed(check(run, "A", 1, "frim/a"), "unknown-book", 'Did you mean "firm"?')
-    assert len(run.of(AuditEntry, action="denial")) == 5
+    assert_closed(check(run, "A", 1, "frim/a"), "unknown-book", 'Did you mean "firm/a"?')
+    assert_closed(check(run, "A", 1, "firm/A/x"), "unknown-book", 'Did you mean "firm/a"?')
+    assert_closed(check(run, "A", 1, "firm/*"), "unknown-book", 'There is no book "firm/*"')
+    assert len(run.of(AuditEntry, action="denial")) == 7
     strict = monitor(instruments=[Instrument(symbol="A"), Instrument(symbol="B")], strict_instruments=True)
     assert_closed(check(strict, "C", 1), "unknown-symbol", "strict_instruments")
 
