@@ -58,7 +58,7 @@ class Reservations:
         return max(found.until, until)
 
     def follow_trade(self, amendments: Amendments, entry: Successor, order: str | None = None) -> None:
-        """For a trade or a cancellation that has just entered the ledger. A trade may name the `order` that it fills."""
+        """For a trade or a cancellation that has entered the ledger. A trade may name the `order` that it fills."""
         if not (self.working or self._filled):
             return
         family = [each.id for each in amendments.family(entry) if isinstance(each, TradeEntry)]
