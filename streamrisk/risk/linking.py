@@ -58,7 +58,9 @@ def _address_of(context: Any, builder: Any, description: bytes) -> Any:
     slot.linkage, slot.initializer = "internal", pointer(None)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
         resolve = cgutils.get_or_insert_function(module, ir.FunctionType(pointer, [pointer, size]), _RESOLVER)
-        text = builder.bitcast(cgutils.global_constant(module, "description", cgutils.make_bytearray(description)), pointer)
+        text = builder.bitcast(
+            cgutils.global_constant(module, "description", cgutils.make_bytearray(description)), pointer
+        )
         address = builder.call(resolve, [text, size(len(description))])
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, address)):
             context.call_conv.return_user_exc(builder, _UnresolvedError, ())
@@ -89,8 +91,9 @@ def linked_by_address(dispatcher: Any) -> Callable[..., Any]:
 
     @lower_builtin(call, types.VarArg(types.Any))  # type: ignore[untyped-decorator]
     def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        # Otherwise the kernel would be compiled again for each literal constant that a caller passes.
-        arguments, result = tuple(map(types.unliteral, signature.args)), signature.return_type
+        # Otherwise the kernel would be compiled again for each constant, and each width of integer, that it is passed.
+        given_types, result = map(types.unliteral, signature.args), signature.return_type
+        arguments = tuple(types.intp if isinstance(each, types.Integer) else each for each in given_types)
         values = [context.cast(builder, *each) for each in zip(given, signature.args, arguments, strict=True)]
         address = _address_of(context, builder, pickle.dumps((name, arguments, result)))
         callee = builder.bitcast(address, context.call_conv.get_function_type(result, arguments).as_pointer())

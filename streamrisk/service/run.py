@@ -12,12 +12,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
-from streamrisk.engine.compile import warm
 from streamrisk.model.errors import InputError
 from streamrisk.model.setup import Setup
 from streamrisk.notify.dispatch import check
 from streamrisk.service.backend import BaseBackend, first_cause
 from streamrisk.service.console import logging_to_stderr, show
+from streamrisk.service.kernels import kernels_ready
 from streamrisk.service.shard.wall_clock import with_closed_bars
 from streamrisk.service.sources.registry import sources_of
 from streamrisk.service.standalone import StandaloneBackend
@@ -138,9 +138,9 @@ async def _run(setup: Setup, script: Script | None, banner: str, accept_gap: boo
 
 
 async def _work(backend: BaseBackend, accept_gap: bool) -> None:
-    await asyncio.to_thread(warm, lambda: logger.info("Compiling the engine. This happens once, and takes a while."))
     try:
-        await backend.run(accept_gap=accept_gap)
+        async with kernels_ready():
+            await backend.run(accept_gap=accept_gap)
     except ExceptionGroup as group:
         raise first_cause(group) from None
 

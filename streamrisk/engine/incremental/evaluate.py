@@ -170,6 +170,15 @@ def _read_ratio(counts: Row, limit: Row, divisor: float, tracker: Row, reference
 
 
 @kernel
+def _estimate(tables: KernelTables, pricing: PricingTables, tracker: Row) -> float:
+    """Sets and returns an adaptive tracker's headroom, without updating its scenarios."""
+    note_moves(tables, pricing, tracker)
+    worth = _totals(tables, tracker, WORTH)[0][0] if tracker.max_share else 0.0
+    tracker.headroom = estimated_headroom(tables, tracker, worth)
+    return float(tracker.headroom)
+
+
+@kernel
 def evaluate_limits(tables: KernelTables, pricing: PricingTables, number: int) -> None:
     """Evaluates the tracker with this index, together with its partner, and takes both off the queue."""
     tracker: Row = tables.trackers[number]
@@ -179,10 +188,7 @@ def evaluate_limits(tables: KernelTables, pricing: PricingTables, number: int) -
     partner: Row = tables.trackers[tracker.partner]
     tracker.queued = partner.queued = 0
     if tracker.mode == WITH_OPEN_BAR and tracker.headroom >= 0 and not tracker.outdated and tracker.role == SINGLE:
-        note_moves(tables, pricing, tracker)
-        worth = _totals(tables, tracker, WORTH)[0][0] if tracker.max_share else 0.0
-        tracker.headroom = estimated_headroom(tables, tracker, worth)
-        if tracker.headroom > 0:
+        if _estimate(tables, pricing, tracker) > 0:
             return
         apply_in_single_precision(tables, tracker)
     counts: Row = tables.counts[0]

@@ -131,7 +131,7 @@ def rescan(tables: KernelTables, pricing: PricingTables, tracker: Row, threshold
             add_to_tail(pnl, entry.now - entry.at_last_rescan, entry, matrix[entry.row], index, tables.states)
 
 
-@numba_inline
+@kernel
 def recompute(tables: KernelTables, pricing: PricingTables, tracker: Row, whole: bool) -> None:
     """Recomputes from scratch the P&L that the figure reads, so that no digit of it depends on earlier updates."""
     if whole or tracker.mode != TAIL_ONLY:
