@@ -1,12 +1,13 @@
-"""Apache Kafka, the worker and Redis at the reference load, one tick a message: `python -m benchmarks.stream [TICKS]`.
+"""Apache Kafka, the worker and Redis at the reference load, one tick a message: `python -m benchmarks.stream`.
 
-Broker, Redis (which syncs each write), workers and the feed all share this machine.
+Broker, Redis (which syncs each write), workers and the feed all share this machine. This tree's worker is measured
+beside the released one.
 """
 
+import argparse
 import asyncio
 import json
 import multiprocessing
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,9 +23,11 @@ from aiokafka import AIOKafkaProducer
 
 from benchmarks.kafka_peers import PROBE, bare_loop, plain_agent
 from benchmarks.load import reference_setup, reference_ticks, with_limits
-from benchmarks.table import heading, span
+from benchmarks.released import THIS_TREE, Checkout, released
+from benchmarks.table import heading, row, span
 from streamrisk.engine.engine import Engine
 from streamrisk.files.setup import load_setup
+from streamrisk.model.arrays import FloatArray
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.events import Ticks
 from streamrisk.model.settings import Settings
@@ -39,9 +42,9 @@ from tests.servers.worker import Worker
 
 SLICE = 0.005  # seconds of the paced feed in one request to the broker
 SLICES_A_PROBE = 8
-PACED_FOR = 20
 LIGHT_LOAD = 2000  # ticks a second
 WARM_UP = 25  # probes
+MOST_HOPS = 5  # the goal for an alert at the 99th percentile
 
 
 class Bench:
@@ -76,16 +79,16 @@ class Bench:
         return asyncio.run(fill(self.kafka.topic(partitions)))
 
     @contextmanager
-    def workers(self, topic: str, count: int, extra: str = "") -> Iterator[list[Worker]]:
+    def workers(self, checkout: Checkout, topic: str, count: int, extra: str = "") -> Iterator[list[Worker]]:
         self.redis.client().flushall()
         config = self.folder / "streamrisk.toml"
         connections = f'[redis]\nurl = "{self.redis.url}"\n[kafka]\nbrokers = "{self.kafka.brokers}"\n'
         config.write_text(f'{self.settings}{extra}{connections}ticks_topic = "{topic}"\n')
         with ExitStack() as running:
-            workers = [Worker(config) for _ in range(count)]
+            workers = [Worker(config, environment=checkout.environment) for _ in range(count)]
             for worker in workers:
                 running.callback(worker.kill)
-                worker.start(wait=False)
+                worker.start(entry=[*checkout.python, "-m", "streamrisk"], wait=False)
             yield [worker.wait_ready() for worker in workers]
 
     def rate(self, ticks: Ticks, worker: Worker) -> float:
@@ -146,43 +149,69 @@ async def paced(brokers: str, topic: str, ticks: Ticks, per_slice: int, address:
     return sent
 
 
-def latencies(bench: Bench, rate: float) -> None:
-    per_slice, slices = round(rate * SLICE), round(PACED_FOR / SLICE)
-    ticks, brokers = bench.ticks(per_slice * slices), bench.kafka.brokers
-    result = bench.peer(bare_loop, topic := bench.kafka.topic(), len(ticks) + slices // SLICES_A_PROBE)
+def hop_times(bench: Bench, ticks: Ticks, per_slice: int) -> FloatArray:
+    """Seconds from sending each probe until a bare loop has decoded it."""
+    probes = -(-len(ticks) // (per_slice * SLICES_A_PROBE))
+    result = bench.peer(bare_loop, topic := bench.kafka.topic(), len(ticks) + probes)
     result()
-    sent = asyncio.run(paced(brokers, topic, ticks, per_slice, None))
-    hop = np.subtract(result()[1], sent)[WARM_UP:]
+    sent = asyncio.run(paced(bench.kafka.brokers, topic, ticks, per_slice, None))
+    return np.subtract(result()[1], sent)[WARM_UP:]
+
+
+def alert_times(bench: Bench, checkout: Checkout, ticks: Ticks, per_slice: int) -> FloatArray:
+    """Seconds from sending each probe until its alert arrives at a webhook."""
     with Inbox() as inbox:
         receiver = f'[[receivers]]\nname = "timed"\nurl = "{inbox.url}"\nbooks = ["probe"]\nkinds = ["limit"]\n'
-        with bench.workers(topic := bench.kafka.topic(), 1, receiver) as (worker,):
-            sent = asyncio.run(paced(brokers, topic, ticks, per_slice, worker.address))
+        with bench.workers(checkout, topic := bench.kafka.topic(), 1, receiver) as (worker,):
+            sent = asyncio.run(paced(bench.kafka.brokers, topic, ticks, per_slice, worker.address))
             wait_for(lambda: len(inbox.requests) >= len(sent), "the alerts")
-    ours = np.subtract([request.arrived for request in inbox.requests], sent)[WARM_UP:]
-    heading(f"At {rate:,.0f} ticks a second", "Median", "99th percentile")
-    for name, times in (("Tick to delivered alert", ours), ("One bare Kafka hop", hop)):
-        print(f"| {name} | {span(np.median(times))} | {span(np.percentile(times, 99))} |", flush=True)
+    return np.subtract([request.arrived for request in inbox.requests], sent)[WARM_UP:]
+
+
+def latencies(bench: Bench, rate: float, seconds: float) -> None:
+    per_slice = round(rate * SLICE)
+    ticks = bench.ticks(per_slice * round(seconds / SLICE))
+    theirs = alert_times(bench, released(), ticks, per_slice)
+    hop = hop_times(bench, ticks, per_slice)
+    ours = alert_times(bench, THIS_TREE, ticks, per_slice)
+    heading(f"Tick to delivered alert, at {rate:,.0f} ticks a second", "Median", "99th percentile", "In hops", "Goal")
+    for name, times in ((THIS_TREE.name, ours), (released().name, theirs), ("One bare Kafka hop", hop)):
+        hops = (slow := np.percentile(times, 99)) / np.percentile(hop, 99)
+        goal = _goal(str(MOST_HOPS), hops <= MOST_HOPS) if times is ours else ""
+        row(name, span(np.median(times)), span(slow), f"{hops:.1f}", goal)
 
 
 def throughput(bench: Bench, ticks: Ticks) -> float:
-    topic = bench.filled_topic(ticks, 1)
-    result = bench.peer(bare_loop, topic, len(ticks))
-    result()
-    bare, plain = result()[0], bench.peer(plain_agent, topic, min(len(ticks), 100_000))()
-    with bench.workers(topic, 1) as (worker,):
-        ours = bench.rate(ticks, worker)
-    heading("One partition", "Ticks a second", "The worker's ratio", "Goal")
-    print(f"| Kafka → worker → Redis | {ours:,.0f} | | |")
-    print(f"| A bare aiokafka loop that only decodes | {bare:,.0f} | {ours / bare:.0%} | 50% |")
-    print(f"| A plain Faust agent that does nothing | {plain:,.0f} | {ours / plain:.1f}× | 10× |", flush=True)
-    return ours
+    """Returns the released worker's rate."""
+    topic, rates = bench.filled_topic(ticks, 1), {}
+
+    def bare_rate() -> float:
+        result = bench.peer(bare_loop, topic, len(ticks))
+        result()
+        return result()[0]
+
+    # The first reader also waits for the broker to compile its code, so the loop has two turns.
+    bare = max(bare_rate(), bare_rate())
+    for checkout in (THIS_TREE, released()):
+        with bench.workers(checkout, topic, 1) as (worker,):
+            rates[checkout.name] = bench.rate(ticks, worker)
+    rates["A bare aiokafka loop that only decodes"] = bare
+    rates["A plain Faust agent that does nothing"] = bench.peer(plain_agent, topic, min(len(ticks), 100_000))()
+    heading("Kafka → worker → Redis, one partition", "Ticks a second", "Share of the bare loop", "Goal")
+    for name, rate in rates.items():
+        row(name, f"{rate:,.0f}", f"{rate / bare:.0%}", _goal("100%", rate >= bare) if name == THIS_TREE.name else "")
+    return rates[released().name]
+
+
+def _goal(goal: str, is_met: bool) -> str:
+    return f"{goal}, {'met' if is_met else 'missed'}"
 
 
 def scaling(bench: Bench, ticks: Ticks) -> None:
     topic = bench.filled_topic(ticks, 4)
     heading("Four partitions", "Ticks a second", "From kill -9 until the shard is served again")
     for count, name, how in ((1, "One worker", "restarted at once"), (2, "Two workers", "by the other worker")):
-        with bench.workers(topic, count) as workers:
+        with bench.workers(THIS_TREE, topic, count) as workers:
             rate = bench.rate(ticks, workers[0])
             workers.sort(key=lambda worker: not _owns(worker))
             killed = time.perf_counter()
@@ -197,6 +226,10 @@ def _owns(worker: Worker) -> bool:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("ticks", type=int, nargs="?", default=3_000_000, help="the length of the backlog")
+    parser.add_argument("--seconds", type=float, default=20, help="the length of each paced feed")
+    options = parser.parse_args()
     with TemporaryDirectory() as name, ExitStack() as running:
         folder = Path(name)
         kafka, redis = Kafka(folder, ["-Xmx1g", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]), RedisServer(folder)
@@ -204,9 +237,9 @@ def main() -> None:
             running.callback(server.kill)
             server.start()
         bench = Bench(folder, kafka, redis)
-        ticks = bench.ticks(int(sys.argv[1]) if sys.argv[1:] else 3_000_000)
-        latencies(bench, throughput(bench, ticks) / 2)
-        latencies(bench, LIGHT_LOAD)
+        ticks = bench.ticks(options.ticks)
+        for rate in (throughput(bench, ticks) / 2, LIGHT_LOAD):
+            latencies(bench, rate, options.seconds)
         scaling(bench, ticks)
 
 
