@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -62,17 +62,25 @@ class RiskAgent:
         return max((runner.lag for runner, _ in self._runners.values()), default=0)
 
     async def consume(self, stream: faust.StreamT[bytes]) -> None:
-        """Routes each batch to its shard's runner.
+        """Routes the batches that other workers have put on the batch topic.
 
         Faust acknowledges a batch on delivery, before it is committed. That is safe, because a shard that loses a batch
         has it sent again.
         """
         async for event in stream.events():
             message = event.message
-            if message.partition in self._runners:
-                with suppress(msgspec.DecodeError, UnicodeDecodeError):  # from another program or version
-                    epoch, batch = (message.key or b"").decode(), decode_batch(message.value or b"")
-                    self._runners[message.partition][0].receive(epoch, batch)
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):  # from another program or version
+                self.route(message.value or b"", {message.partition: (message.key or b"").decode()})
+
+    def route(self, packed: bytes, epochs: Mapping[int, str]) -> None:
+        """Gives an encoded batch to each shard in `epochs` that this worker owns under that epoch."""
+        if runners := [self._runners[shard][0] for shard, epoch in epochs.items() if self.owns(shard, epoch)]:
+            batch = decode_batch(packed)
+            for runner in runners:
+                runner.receive(batch)
+
+    def owns(self, shard: int, epoch: str) -> bool:
+        return bool(epoch) and shard in self._runners and self._runners[shard][0].shard.epoch == epoch
 
     def revoke(self) -> None:
         self._is_assigned = False
@@ -121,10 +129,9 @@ class ShardRunner:
         self._wakeup = asyncio.Event()
         health_tracker.expect(self.subject, f"Shard {shard.index} is being recovered.")
 
-    def receive(self, epoch: str, batch: Batch) -> None:
-        if epoch == self.shard.epoch:
-            self._inbox.append(batch)
-            self._wakeup.set()
+    def receive(self, batch: Batch) -> None:
+        self._inbox.append(batch)
+        self._wakeup.set()
 
     async def run(self, zones: Zones) -> None:
         """Runs until cancelled. If the store fences this worker, it drops the shard's state, waits, and tries again."""

@@ -2,9 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.errors import InputError
@@ -15,11 +14,12 @@ from streamrisk.service.cluster.risk_agent import RiskAgent
 from streamrisk.service.health import HealthTracker
 from streamrisk.store.client import StoreClient, StoreUnreachableError
 from streamrisk.store.posts import chosen_offsets
-from streamrisk.store.shards import ShardHead, ShardStore, read_heads
+from streamrisk.store.shards import ShardStore, read_heads
 from streamrisk.stream.admin import FAILURES, OffsetReader, describe, ensure_topics, is_refusal, open_offset_reader
 from streamrisk.stream.batches import START, source_name
 from streamrisk.stream.faust_app import run_app
-from streamrisk.stream.ingest.reader import Ingest
+from streamrisk.stream.ingest.host import ShardProgress
+from streamrisk.stream.ingest.process import IngestProcess
 from streamrisk.stream.producer import Parts, Producer, open_producer
 from streamrisk.wire.credentials import kafka_options
 from streamrisk.wire.registry import trade_decoder
@@ -52,12 +52,12 @@ class KafkaSession:
         kafka_options(kafka)  # fails on a missing secret before anything starts
         if kafka.trades:
             trade_decoder(setup.settings, kafka, kafka.trades)  # or on a missing extra or schema file
-        self._setup = setup
         self._kafka = kafka
         self._store_client = store_client
         self._health_tracker = health_tracker
         self._agent = agent
         self._files = files
+        self._ingest = IngestProcess(kafka, setup.settings, self)
         self._clients: _Clients | None = None
 
     async def run(self, *, accept_gap: bool) -> None:
@@ -65,6 +65,7 @@ class KafkaSession:
         async with self._agent.tasks:
             while True:
                 try:
+                    self._ingest.prepare()
                     await ensure_topics(self._kafka)
                     async with open_offset_reader(self._kafka) as offset_reader, open_producer(self._kafka) as producer:
                         if accept_gap:
@@ -86,14 +87,13 @@ class KafkaSession:
         )
 
     async def _run_connected(self, clients: _Clients) -> None:
-        new_ingest = partial(Ingest, self._kafka, self._setup.settings, clients.offset_reader, self)
         self._clients = clients
         self._health_tracker.expect("ingest", "The worker is joining its group in Kafka.")
         try:
             async with asyncio.TaskGroup() as group:
                 group.create_task(self._files.wait_until_applied())
                 group.create_task(self._probe(clients.offset_reader))
-                await run_app(self._kafka, self._agent, lambda: new_ingest().run())
+                await run_app(self._kafka, self._agent, self._ingest.run)
         finally:
             self._clients = None
 
@@ -142,20 +142,27 @@ class KafkaSession:
             raise ConnectionError("not connected yet")
         return self._clients
 
-    async def progress(self) -> Sequence[ShardHead]:
-        return await read_heads(self._store_client, range(self._kafka.shards))
+    async def progress(self) -> Sequence[ShardProgress]:
+        heads = enumerate(await read_heads(self._store_client, range(self._kafka.shards)))
+        return [ShardProgress(head.epoch, head.offsets, self._agent.owns(shard, head.epoch)) for shard, head in heads]
 
     async def chosen(self, uses: Sequence[tuple[str, int]]) -> set[int]:
         return await chosen_offsets(self._store_client, uses)
 
+    def hand_over(self, packed: bytes, epochs: Mapping[int, str]) -> None:
+        self._agent.route(packed, epochs)
+
     def received(self, ticks: int) -> None:
         self._health_tracker.received(ticks)
 
-    def ingesting(self) -> None:
-        self._health_tracker.clear("ingest")
+    def ingest_failed(self, problem: str | None) -> None:
+        self._set_problem("ingest", problem)
 
     def registry_failed(self, problem: str | None) -> None:
+        self._set_problem("registry", problem)
+
+    def _set_problem(self, subject: str, problem: str | None) -> None:
         if problem:
-            self._health_tracker.report("registry", problem)
+            self._health_tracker.report(subject, problem)
         else:
-            self._health_tracker.clear("registry")
+            self._health_tracker.clear(subject)

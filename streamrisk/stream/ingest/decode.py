@@ -28,7 +28,7 @@ _LATEST_REPORT = 2**62  # an instruction cannot be stamped much later
 
 
 class KafkaRecord(Protocol):
-    """The fields that we use of aiokafka's `ConsumerRecord`."""
+    """The fields that we use of a record that aiokafka has parsed."""
 
     offset: int
     timestamp: int

@@ -1,15 +1,15 @@
 """Reads this worker's share of the tick and event partitions, and sends it to every shard in batches.
 
 Ingest has no durable state. It starts from the offsets that the store has applied, and goes back to them whenever its
-partitions change or a shard has a new epoch.
+partitions change or a shard has a new epoch. A batch goes straight to a shard that this worker has claimed, and through
+the batch topic to any other. Each claim has its own epoch, so a shard never changes its path without that going back.
 """
 
 import asyncio
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Protocol
 
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import IllegalStateError, OffsetOutOfRangeError
@@ -21,6 +21,8 @@ from streamrisk.stream.admin import FAILURES, MAX_BATCH_BYTES, METADATA_AGE_MS, 
 from streamrisk.stream.batches import START, Batch, Chunk, SourceOffset, encode_batches, source_name
 from streamrisk.stream.ingest.cursor import PartitionCursor, check_continuity
 from streamrisk.stream.ingest.decode import KafkaRecord, posts_in, with_instructions, with_ticks, with_trades
+from streamrisk.stream.ingest.host import IngestHost, ShardProgress
+from streamrisk.stream.ingest.instruction_ends import InstructionEnds
 from streamrisk.stream.ingest.schemas import SchemaWaits
 from streamrisk.wire.credentials import kafka_options
 from streamrisk.wire.registry import CODECS, trade_decoder
@@ -38,33 +40,6 @@ _IN_FLIGHT, _LEAST_IN_FLIGHT, _MOST_IN_FLIGHT = 2_000_000, 20_000, 250_000
 _TRANSIENT = (OSError, IllegalStateError, OffsetOutOfRangeError)
 
 
-class ShardProgress(Protocol):
-    """How far a shard has committed. Its epoch is empty until a worker first claims it."""
-
-    @property
-    def epoch(self) -> str: ...
-
-    @property
-    def offsets(self) -> Mapping[str, SourceOffset]: ...
-
-
-class IngestHost(Protocol):
-    """What ingest needs of the store and of the worker. The coroutines raise `ConnectionError` in an outage."""
-
-    async def progress(self) -> Sequence[ShardProgress]: ...
-
-    async def chosen(self, uses: Sequence[tuple[str, int]]) -> set[int]:
-        """Takes (idempotency key, offset) pairs, and returns the offsets that are the first use of their key."""
-
-    def received(self, ticks: int) -> None: ...
-
-    def ingesting(self) -> None:
-        """Called whenever ingest has its partitions and is reading them."""
-
-    def registry_failed(self, problem: str | None) -> None:
-        """Says why a partition waits for the schema registry, or with None that none does any longer."""
-
-
 class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, kafka: KafkaSettings, settings: Settings, offset_reader: OffsetReader, host: IngestHost) -> None:
         self._kafka = kafka
@@ -75,6 +50,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._schemas = SchemaWaits(fetchers, host.registry_failed)
         self._zone = message_zone(settings)
         self._offset_reader = offset_reader
+        self._instruction_ends = InstructionEnds(kafka, offset_reader)
         self._host = host
         options, lease = kafka_options(kafka), duration(kafka.lease) // 1_000_000
         self._consumer = AIOKafkaConsumer(
@@ -93,7 +69,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._assigned: list[TopicPartition] | None = None
         self._cursors: dict[TopicPartition, PartitionCursor] | None = None  # None until reading has resumed
         self._progress: Sequence[ShardProgress] = ()
-        self._epochs: list[str] = []
+        self._routes: list[tuple[str, bool]] = []  # each shard's epoch, and whether it is local
         self._surveyed = False
 
     def on_partitions_revoked(self, revoked: set[TopicPartition]) -> None:
@@ -134,6 +110,8 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     for partition, end in (await self._offset_reader.ends(list(cursors))).items():
                         cursors[partition].saw_end(end, asked, time.time())
                     self._surveyed = True
+                    # In a long backlog, ticks should also wait for the instructions that have been sent since it began.
+                    self._instruction_ends.forget()
             await asyncio.sleep(_SURVEY_EVERY)
 
     async def _acknowledge(self) -> None:
@@ -153,7 +131,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _resume(self, assigned: list[TopicPartition]) -> None:
         self._progress = await self._host.progress()
         applied = {partition: self._applied(partition) for partition in assigned}
-        epochs = [shard.epoch for shard in self._progress]
+        routes = self._present_routes()
         asked = time.time()
         firsts, ends = await self._offset_reader.firsts(assigned), await self._offset_reader.ends(assigned)
         cursors = {}
@@ -165,14 +143,18 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             cursor.saw_end(end, asked, time.time())
             self._consumer.seek(partition, max(first, cursor.sent[0]))
         if self._assigned is assigned:
-            self._cursors, self._epochs, self._surveyed = cursors, epochs, True
+            self._cursors, self._routes, self._surveyed = cursors, routes, True
+            self._instruction_ends.forget()
+            self._host.ingest_failed(None)
+
+    def _present_routes(self) -> list[tuple[str, bool]]:
+        return [(shard.epoch, shard.is_local) for shard in self._progress]
 
     async def _read(self) -> None:
-        if self._assigned is not None and (self._cursors is None or self._epochs != [s.epoch for s in self._progress]):
+        if self._assigned is not None and (self._cursors is None or self._routes != self._present_routes()):
             self._cursors = None
             await self._resume(self._assigned)
         if (cursors := self._cursors) is not None:
-            self._host.ingesting()
             self._throttle(cursors)
         fetched = await self._consumer.getmany(timeout_ms=50, max_records=_RECORDS_A_FETCH)
         if cursors is None or cursors is not self._cursors:
@@ -219,21 +201,29 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         if chunk.start[1]:
             chunk = chunk.between(chunk.start, chunk.stop)
         cursor.count(chunk)
-        self._host.received(len(chunk.rows))
         return chunk
 
     async def _send(self, chunks: list[Chunk]) -> None:
         partitions = {topic: len(self._offset_reader.partitions(topic)) for topic in self._kafka.inputs}
         for chunk in chunks:  # the cached metadata may lack a partition that has just been added
             partitions[chunk.topic] = max(partitions[chunk.topic], chunk.partition + 1)
-        instructions, trades = [], []
-        if any(chunk.packed for chunk in chunks):
-            instructions = await self._offset_reader.ends_of(self._kafka.events)
-            trades = await self._offset_reader.ends_of(self._kafka.trades.topic) if self._kafka.trades else []
-        receipts = [
-            await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard)
-            for packed in encode_batches(Batch(partitions, instructions, chunks, 2, trades))
-            for shard, epoch in enumerate(self._epochs)
-            if epoch
-        ]
+        instructions, trades = await self._ends_for(chunks)
+        if count := sum(len(chunk.rows) for chunk in chunks):
+            self._host.received(count)
+        local = {shard: epoch for shard, (epoch, is_local) in enumerate(self._routes) if is_local}
+        remote = {shard: epoch for shard, (epoch, is_local) in enumerate(self._routes) if epoch and not is_local}
+        receipts = []
+        for packed in encode_batches(Batch(partitions, instructions, chunks, 2, trades)):
+            if local:
+                self._host.hand_over(packed, local)
+            for shard, epoch in remote.items():
+                receipts.append(await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard))
         await asyncio.gather(*receipts)
+
+    async def _ends_for(self, chunks: list[Chunk]) -> tuple[list[int], list[int]]:
+        stops = {TopicPartition(chunk.topic, chunk.partition): chunk.stop[0] for chunk in chunks if chunk.packed}
+        if not stops:
+            return [], []
+        # Each fetch has brought its partitions' ends with it.
+        known = {each: self._consumer.last_stable_offset(each) or 0 for each in self._consumer.assignment()}
+        return await self._instruction_ends.after(stops, known)
