@@ -11,8 +11,8 @@ class Outbox(Protocol):
     async def waiting(self, receiver: str, limit: int, wait: float) -> list[tuple[str, Alert]]:
         """Returns (position, alert) pairs past the receiver's cursor, oldest first.
 
-        If there are none, it waits up to `wait` seconds for one. A receiver that is added to an existing store starts
-        at the end of the log.
+        If there are none, it waits up to `wait` seconds for one, and may also return sooner with none. A receiver that
+        is added to an existing store starts at the end of the log.
         """
 
     async def settle(self, receiver: str, position: str | None, memo: dict[str, bytes | None]) -> None:

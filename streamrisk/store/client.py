@@ -53,8 +53,15 @@ class StoreClient:
 
     async def together(self, commands: Sequence[RedisCommand]) -> list[Any]:
         """Runs the commands in one transaction, and returns their replies."""
+        return await self._pipelined(commands, atomic=True)
+
+    async def in_order(self, commands: Sequence[RedisCommand]) -> list[Any]:
+        """Also takes one round trip, but is no transaction, so a command may block."""
+        return await self._pipelined(commands, atomic=False)
+
+    async def _pipelined(self, commands: Sequence[RedisCommand], *, atomic: bool) -> list[Any]:
         with _keeping_cancellation(), self._failures():
-            async with self.redis.pipeline() as pipeline:
+            async with self.redis.pipeline(transaction=atomic) as pipeline:
                 for command in commands:
                     pipeline.execute_command(*command)
                 return await pipeline.execute()

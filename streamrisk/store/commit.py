@@ -16,7 +16,7 @@ local epoch, number = ARGV[1], tonumber(ARGV[2])
 local head = redis.call('HMGET', KEYS[1], 'epoch', 'commit')
 if head[1] ~= epoch then return 'fenced' end
 local last = tonumber(head[2]) or 0
-if number == last then return 'ok' end
+if number == last then return 0 end
 if number > 0 and number ~= last + 1 then return 'fenced' end
 for index, key in ipairs(KEYS) do
   local kind = redis.call('TYPE', key).ok
@@ -43,7 +43,7 @@ while at <= #ARGV do
   end
   at = at + 3 + count
 end
-return 'ok'
+return tonumber(redis.call('HGET', KEYS[2], 'alerts')) or 0
 """
 
 
@@ -82,14 +82,15 @@ class Transaction:
         writers = self._index(keys.writers(log), "hash")
         self.add("APPEND", keys.log(log), "stream", log, row, digest, self._shard, writers, most)
 
-    async def run(self, epoch: str, number: int | None = None) -> None:
-        """`number` must follow the shard's last commit.
+    async def run(self, epoch: str, number: int | None = None) -> int:
+        """`number` must follow the shard's last commit. Returns the length of the alert log after the writes.
 
-        Repeating the last commit changes nothing, so a retry is safe.
+        Repeating the last commit changes nothing and returns 0, so a retry is safe.
         """
         head: list[str | int] = [len(self._indexes), *self._indexes, epoch, number or -1, *self._kinds]
-        if await self._client.call("EVAL", _SCRIPT, *head, *self._arguments) != b"ok":
+        if (reply := await self._client.call("EVAL", _SCRIPT, *head, *self._arguments)) == b"fenced":
             raise FencedError
+        return int(reply)
 
     def _index(self, key: str, kind: str) -> int:
         if key not in self._indexes:

@@ -1,7 +1,9 @@
 """Reads the logs, and serves the alert log as the outbox for delivery. A cursor is a row number."""
 
+import asyncio
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import msgspec
 
@@ -14,6 +16,7 @@ Rows = list[tuple[int, bytes]]
 
 # Seconds. It must be well below the connection's own timeout.
 _LONGEST_WAIT = 5
+_FENCED = "Another worker delivers the alerts now."
 
 decode_alert: Callable[[bytes], Alert] = msgspec.json.Decoder(Alert).decode
 
@@ -43,28 +46,65 @@ async def log_length(client: StoreClient, log: str) -> int:
 
 
 class StoredOutbox:
-    """Implements `notify.outbox.Outbox` on the store. Only the owner of shard 0 can move a cursor."""
+    """Implements `notify.outbox.Outbox` on the store. Only the owner of shard 0 is given alerts, or can move a cursor.
 
-    def __init__(self, client: StoreClient, epoch: Callable[[], str]) -> None:
+    A receiver that is up to date gets the alerts of the last commit from memory, and any other reads the log. `shared`
+    says that other shards append to the log too. Only Redis then knows what comes next, so every receiver waits there.
+    """
+
+    def __init__(self, client: StoreClient, epoch: Callable[[], str], *, shared: bool = True) -> None:
         self._client = client
         self._log = client.keys.log("alerts")
         self._epoch = epoch
+        self._shared = shared
+        # What is remembered holds only for its epoch, because a store that has lost commits numbers its rows anew.
+        self._cursors: dict[str, tuple[str, int]] = {}
+        self._last_commit: tuple[str, int, Sequence[bytes]] = ("", 0, ())  # with the cursor just before its alerts
+        self._committed = asyncio.Event()
+
+    def hand_over(self, alerts: Sequence[bytes], length: int) -> None:
+        """Takes the alerts that the owner has just committed, and the log's length after them, or 0 if unknown."""
+        if length and not self._shared:
+            self._last_commit = (self._epoch(), length - len(alerts), alerts)
+        self._committed.set()
+        self._committed = asyncio.Event()
 
     async def waiting(self, receiver: str, limit: int, wait: float) -> list[tuple[str, Alert]]:
-        block = max(1, round(1000 * min(wait, _LONGEST_WAIT)))
-        after = f"{await self._cursor(receiver)}-0"
-        found = await self._client.call("XREAD", "COUNT", limit, "BLOCK", block, "STREAMS", self._log, after)
-        return [(str(number), decode_alert(row)) for _, entries in found for number, row in _rows(entries)]
+        committed = self._committed
+        rows = self._handed_over(receiver, limit) or await self._read(receiver, limit, wait)
+        if not rows and not self._shared:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(wait):
+                    await committed.wait()
+            rows = self._handed_over(receiver, limit)
+        return [(str(number), decode_alert(row)) for number, row in rows]
+
+    def _handed_over(self, receiver: str, limit: int) -> Rows:
+        epoch, before, alerts = self._last_commit
+        is_next = epoch == self._epoch() and self._cursors.get(receiver) == (epoch, before)
+        return list(enumerate(alerts[:limit], before + 1)) if is_next else []
+
+    async def _read(self, receiver: str, limit: int, wait: float) -> Rows:
+        epoch, cursor = self._epoch(), await self._cursor(receiver)
+        self._cursors[receiver] = (epoch, cursor)
+        block = ("BLOCK", max(1, round(1000 * min(wait, _LONGEST_WAIT)))) if self._shared else ()
+        read = ("XREAD", "COUNT", limit, *block, "STREAMS", self._log, f"{cursor}-0")
+        found, owner = await self._client.in_order([read, ("HGET", self._client.keys.head(0), "epoch")])
+        if found and owner != self._epoch().encode():
+            raise StoreUnreachableError(_FENCED)
+        return [row for _, entries in found for row in _rows(entries)]
 
     async def settle(self, receiver: str, position: str | None, memo: dict[str, bytes | None]) -> None:
-        transaction = Transaction(self._client, 0)
+        epoch, transaction = self._epoch(), Transaction(self._client, 0)
         if position is not None:
             transaction.change(self._client.keys.cursors, {receiver: position})
         transaction.change(self._client.keys.memo(receiver), memo)
         try:
-            await transaction.run(self._epoch())
+            await transaction.run(epoch)
         except FencedError:
-            raise StoreUnreachableError("Another worker delivers the alerts now.") from None
+            raise StoreUnreachableError(_FENCED) from None
+        if position is not None:
+            self._cursors[receiver] = (epoch, int(position))
 
     async def memo(self, receiver: str) -> dict[str, bytes]:
         fields = await self._client.call("HGETALL", self._client.keys.memo(receiver))

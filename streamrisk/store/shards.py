@@ -1,6 +1,6 @@
 """A shard's part of the store: who owns it, the engine's state, and the offsets that the state reflects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 
@@ -53,9 +53,20 @@ async def read_heads(client: StoreClient, shards: Sequence[int]) -> list[ShardHe
 
 
 class ShardStore:
-    """`shared` says that other shards write to the same logs."""
+    """`shared` says that other shards write to the same logs.
 
-    def __init__(self, client: StoreClient, shard: int, *, shared: bool = False) -> None:
+    `on_alerts` is called after each commit that has alerts, with them and with the result of `Transaction.run`.
+    """
+
+    def __init__(
+        self,
+        client: StoreClient,
+        shard: int,
+        *,
+        shared: bool = False,
+        on_alerts: Callable[[Sequence[bytes], int], None] = lambda *_: None,
+    ) -> None:
+        self._on_alerts = on_alerts
         self._client = client
         self._keys = client.keys
         self._shard = shard
@@ -97,7 +108,7 @@ class ShardStore:
         After `FencedError` nothing was written. After `StoreUnreachableError` either all of it was written or none.
         """
         keys, shard = self._keys, self._shard
-        transaction = Transaction(self._client, shard)
+        transaction, alerts = Transaction(self._client, shard), []
         for name, fields in commit.writes.items():
             transaction.add("SADD", keys.sections(shard), "set", name)
             transaction.change(keys.section(shard, name), fields)
@@ -105,10 +116,14 @@ class ShardStore:
             log, row = _LOG_OF.get(type(record), "alerts"), msgspec.json.encode(record)
             most = MAX_DEAD_LETTERS if log == DEAD_LETTERS else 0
             transaction.append(log, row, digest=_common_digest(record, row) if self._shared else b"", most=most)
+            if log == "alerts":
+                alerts.append(row)
         places = {source: msgspec.json.encode(place) for source, place in commit.offsets.items()}
         transaction.change(keys.offsets(shard), places)
         remember(transaction, keys, commit.posts, commit.number)
-        await transaction.run(epoch, commit.number)
+        length = await transaction.run(epoch, commit.number)
+        if alerts:
+            self._on_alerts(alerts, length)
 
     async def move(self, offsets: Offsets) -> None:
         """Overwrites offsets outside a commit, and fences the shard's owner so that it reloads them."""

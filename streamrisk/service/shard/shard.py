@@ -50,7 +50,9 @@ class Shard:
         self._first_setup = first_setup
         self._calendar = Calendar(setup.settings.clock)
         self.index = index
-        self.store = ShardStore(store_client, index, shared=shard_count(setup) > 1)
+        shared = shard_count(setup) > 1
+        self._outbox = StoredOutbox(store_client, lambda: self.epoch, shared=shared)
+        self.store = ShardStore(store_client, index, shared=shared, on_alerts=self._outbox.hand_over)
         self.snapshot_cache = SnapshotCache(on_snapshot)
         self.epoch = ""
         self.commits = 0
@@ -182,8 +184,7 @@ class Shard:
         All shards share one alert log, and only that shard's owner delivers it.
         """
         if self.index == 0:
-            outbox = StoredOutbox(self._store_client, lambda: self.epoch)
-            await deliver(self._setup.settings, outbox, self._health_tracker.counters, zones)
+            await deliver(self._setup.settings, self._outbox, self._health_tracker.counters, zones)
 
 
 def _work_and_drain(work: Callable[[Engine], T], engine: Engine) -> tuple[T, list[LogRecord], Writes, View]:

@@ -24,7 +24,7 @@ class ProcessLink(asyncio.Protocol):
         self._incoming = bytearray()
         self._outgoing: list[bytes] = []
         self._silence: float = -_START_WITHIN
-        self.ended: asyncio.Future[None] = asyncio.Future()
+        self.ended: asyncio.Future[Any] = asyncio.Future()
         self._failure: Exception | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
