@@ -9,7 +9,7 @@ import msgspec
 
 from streamrisk.model.errors import InputError
 from streamrisk.model.records import Alert
-from streamrisk.store.client import StoreClient, StoreUnreachableError
+from streamrisk.store.client import RedisCommand, StoreClient, StoreUnreachableError
 from streamrisk.store.commit import FencedError, Transaction
 
 Rows = list[tuple[int, bytes]]
@@ -87,8 +87,8 @@ class StoredOutbox:
     async def _read(self, receiver: str, limit: int, wait: float) -> Rows:
         epoch, cursor = self._epoch(), await self._cursor(receiver)
         self._cursors[receiver] = (epoch, cursor)
-        block = ("BLOCK", max(1, round(1000 * min(wait, _LONGEST_WAIT)))) if self._shared else ()
-        read = ("XREAD", "COUNT", limit, *block, "STREAMS", self._log, f"{cursor}-0")
+        block: RedisCommand = ("BLOCK", max(1, round(1000 * min(wait, _LONGEST_WAIT)))) if self._shared else ()
+        read: RedisCommand = ("XREAD", "COUNT", limit, *block, "STREAMS", self._log, f"{cursor}-0")
         found, owner = await self._client.in_order([read, ("HGET", self._client.keys.head(0), "epoch")])
         if found and owner != self._epoch().encode():
             raise StoreUnreachableError(_FENCED)

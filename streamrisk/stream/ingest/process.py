@@ -83,12 +83,12 @@ class IngestProcess:
 
 
 def _spawn() -> tuple[subprocess.Popen[bytes], socket.socket]:
-    """The process imports from the worker's own path, and has its own session, so that Ctrl-C does not reach it."""
+    """The process imports from the worker's own path, and has its own group, so that Ctrl-C does not reach it."""
     ours, theirs = socket.socketpair()
     with theirs:
         command = [sys.executable, "-P", "-m", "streamrisk.stream.ingest"]
         environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-        return subprocess.Popen(command, stdin=theirs.fileno(), env=environment, start_new_session=True), ours
+        return subprocess.Popen(command, stdin=theirs.fileno(), env=environment, process_group=0), ours
 
 
 async def _reap(process: subprocess.Popen[bytes]) -> None:

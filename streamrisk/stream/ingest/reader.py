@@ -50,7 +50,6 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         self._schemas = SchemaWaits(fetchers, host.registry_failed)
         self._zone = message_zone(settings)
         self._offset_reader = offset_reader
-        self._instruction_ends = InstructionEnds(kafka, offset_reader)
         self._host = host
         options, lease = kafka_options(kafka), duration(kafka.lease) // 1_000_000
         self._consumer = AIOKafkaConsumer(
@@ -64,6 +63,7 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             heartbeat_interval_ms=lease // 12,
             metadata_max_age_ms=METADATA_AGE_MS,
         )
+        self._instruction_ends = InstructionEnds(kafka, self._consumer, offset_reader)
         # A lost batch is detected and sent again, so the partition leader's acknowledgement is enough.
         self._producer = AIOKafkaProducer(**options, acks=1, max_request_size=MAX_BATCH_BYTES)
         self._assigned: list[TopicPartition] | None = None
@@ -110,8 +110,6 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
                     for partition, end in (await self._offset_reader.ends(list(cursors))).items():
                         cursors[partition].saw_end(end, asked, time.time())
                     self._surveyed = True
-                    # In a long backlog, ticks should also wait for the instructions that have been sent since it began.
-                    self._instruction_ends.forget()
             await asyncio.sleep(_SURVEY_EVERY)
 
     async def _acknowledge(self) -> None:
@@ -144,7 +142,6 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             self._consumer.seek(partition, max(first, cursor.sent[0]))
         if self._assigned is assigned:
             self._cursors, self._routes, self._surveyed = cursors, routes, True
-            self._instruction_ends.forget()
             self._host.ingest_failed(None)
 
     def _present_routes(self) -> list[tuple[str, bool]]:
@@ -207,7 +204,8 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
         partitions = {topic: len(self._offset_reader.partitions(topic)) for topic in self._kafka.inputs}
         for chunk in chunks:  # the cached metadata may lack a partition that has just been added
             partitions[chunk.topic] = max(partitions[chunk.topic], chunk.partition + 1)
-        instructions, trades = await self._ends_for(chunks)
+        stops = {TopicPartition(chunk.topic, chunk.partition): chunk.stop[0] for chunk in chunks if chunk.packed}
+        instructions, trades = await self._instruction_ends.after(stops) if stops else ([], [])
         if count := sum(len(chunk.rows) for chunk in chunks):
             self._host.received(count)
         local = {shard: epoch for shard, (epoch, is_local) in enumerate(self._routes) if is_local}
@@ -219,11 +217,3 @@ class Ingest(ConsumerRebalanceListener):  # type: ignore[misc]
             for shard, epoch in remote.items():
                 receipts.append(await self._producer.send(self._kafka.batches, packed, epoch.encode(), partition=shard))
         await asyncio.gather(*receipts)
-
-    async def _ends_for(self, chunks: list[Chunk]) -> tuple[list[int], list[int]]:
-        stops = {TopicPartition(chunk.topic, chunk.partition): chunk.stop[0] for chunk in chunks if chunk.packed}
-        if not stops:
-            return [], []
-        # Each fetch has brought its partitions' ends with it.
-        known = {each: self._consumer.last_stable_offset(each) or 0 for each in self._consumer.assignment()}
-        return await self._instruction_ends.after(stops, known)
