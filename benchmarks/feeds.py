@@ -6,6 +6,7 @@ number of ticks in each turn of a whole worker, and 0 leaves that part out.
 
 import gc
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -144,15 +145,18 @@ def whole_worker(count: int) -> None:
         times: dict[str, list[float]] = {name: [] for name in variants}
         for stop in range(count, len(rows) + 1, count):
             for name, (worker, topic, sent) in variants.items():
-                worker.freeze()
+                pids = [worker.process.pid, *worker.children]
+                for pid in pids:
+                    os.kill(pid, signal.SIGSTOP)
                 for message in sent[stop - count : stop]:
                     producer.produce(topic, message)
                 producer.flush()
-                before = cpu_seconds(worker.process.pid)
-                worker.thaw()
+                before = sum(map(cpu_seconds, pids))
+                for pid in pids:
+                    os.kill(pid, signal.SIGCONT)
                 while worker.get("status")["shards"][0]["ticks"] < stop:
                     time.sleep(0.25)
-                times[name].append(cpu_seconds(worker.process.pid) - before)
+                times[name].append(sum(map(cpu_seconds, pids)) - before)
     table(times, count, "A whole worker")
 
 

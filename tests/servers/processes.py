@@ -7,6 +7,7 @@ import socket
 import subprocess
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import pytest
 
@@ -66,6 +67,12 @@ class Process:
     @property
     def running(self):
         return self.process is not None and self.process.poll() is None
+
+    @property
+    def children(self):
+        """The ids of the processes that its main thread has started."""
+        pid = self.process.pid
+        return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
     def wait_until(self, condition, what, timeout=120):
         """As `wait_for`, but fails at once if the process ends."""
