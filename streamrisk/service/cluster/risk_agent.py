@@ -27,6 +27,8 @@ from streamrisk.stream.merge.merger import MergedBatch, Merger
 
 logger = logging.getLogger(__name__)
 
+# Seconds without a batch, after which the steps that have not been committed yet are.
+_COMMIT_AFTER_PAUSE = 0.01
 _PUBLISH_EVERY = 0.25
 _REPUBLISH_AFTER = 3.0
 # Seconds to wait after being fenced. A worker that was frozen learns in this time that its group has rebalanced.
@@ -171,7 +173,7 @@ class ShardRunner:
         last_step = time.monotonic()
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(IDLE_STEP):
+                async with asyncio.timeout(_COMMIT_AFTER_PAUSE if self.shard.is_ahead_of_store else IDLE_STEP):
                     await self._wakeup.wait()
             self._wakeup.clear()
             batches, self._inbox = self._inbox, []
@@ -180,8 +182,11 @@ class ShardRunner:
             merged = merger.release()
             if merged.offsets:
                 self.lag = max(self.lag, merger.lag, 1)
-                await self.shard.step(partial(self._apply, merged), offsets=merged.offsets, arrived=merged.arrived)
+                work = partial(self._apply, merged)
+                await self.shard.step(work, offsets=merged.offsets, arrived=merged.arrived, replayable=True)
                 last_step = time.monotonic() if merged.events else last_step
+            elif self.shard.is_ahead_of_store:
+                await self.shard.step(lambda _: None)
             self.lag = merger.lag
             if (waited := time.monotonic() - last_step) >= IDLE_STEP:
                 last_step = time.monotonic()

@@ -4,8 +4,10 @@ import asyncio
 import itertools
 import logging
 import threading
+import time
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -32,6 +34,23 @@ logger = logging.getLogger(__name__)
 
 # Seconds between advances of the clock while the feed is idle.
 IDLE_STEP = 0.5
+# Seconds after a commit in which steps that log nothing may leave their changes to a later one.
+_COMMIT_EVERY = 0.05
+
+
+@dataclass
+class _Uncommitted:
+    """What the steps since the last commit have changed. `arrived` is that of their oldest input."""
+
+    writes: Writes = field(default_factory=dict)
+    offsets: dict[str, tuple[int, int]] = field(default_factory=dict)
+    arrived: float | None = None
+
+    def add(self, writes: Writes, offsets: Offsets, arrived: float | None) -> None:
+        for section, fields in writes.items():
+            self.writes.setdefault(section, {}).update(fields)
+        self.offsets.update(offsets)
+        self.arrived = self.arrived or arrived
 
 
 class Shard:
@@ -68,6 +87,12 @@ class Shard:
         self._owner = uuid.uuid4().hex
         self._claims = itertools.count(1)
         self._quiet = 0
+        self._uncommitted: _Uncommitted | None = None
+        self._commit_due = 0.0
+
+    @property
+    def is_ahead_of_store(self) -> bool:
+        return self._uncommitted is not None
 
     @property
     def is_recovered(self) -> bool:
@@ -83,8 +108,8 @@ class Shard:
         await initialise_store(self._store_client, self._setup.settings)
         before = await self.store.head()
         head = await self.store.claim(self.epoch)
-        if self._engine is None or head.commit != self.commits or not self.claimed(before):
-            self._engine = None
+        if self._engine is None or self._uncommitted or head.commit != self.commits or not self.claimed(before):
+            self._engine = self._uncommitted = None
             self.commits, stored = await self.store.load()
             self._quiet = 0
             setup = await self._first_setup() if self._first_setup and not stored else self._setup
@@ -105,21 +130,29 @@ class Shard:
         posts: Sequence[str] = (),
         arrived: float | None = None,
         idle: bool = False,
+        replayable: bool = False,
     ) -> T:
         """Runs `work` on the engine, commits the changes to the store, and only then shows them to readers.
 
-        The caller acknowledges its input after this returns.
+        The caller acknowledges its input after this returns, unless the input is `replayable` from the stored offsets.
+        Such a step is not committed if it logs nothing and the last commit is recent, so that an alert seldom waits
+        behind a commit that nobody needs yet. The next commit takes its changes along.
         """
         try:
-            result, records, writes, view = await self.ask(partial(_work_and_drain, work))
+            may_wait = replayable and time.monotonic() < self._commit_due
+            result, records, writes, view = await self.ask(partial(_work_and_drain, work, may_wait))
             if records or writes or not idle:
-                commit = Commit(self.commits + 1, writes, records, offsets or {}, posts)
-                await self.store.commit(self.epoch, commit)
-                self.commits = commit.number
-                self.last_essential_commit = commit.number if records or not idle else self.last_essential_commit
-                self._health_tracker.committed(arrived)
-                self.snapshot_cache.show(view)
-                self._log_rejections(records)
+                self._uncommitted = changes = self._uncommitted or _Uncommitted()
+                changes.add(writes, offsets or {}, arrived)
+                if view:
+                    commit = Commit(self.commits + 1, changes.writes, records, changes.offsets, posts)
+                    await self.store.commit(self.epoch, commit)
+                    self.commits, self._uncommitted = commit.number, None
+                    self._commit_due = time.monotonic() + _COMMIT_EVERY
+                    self.last_essential_commit = commit.number if records or not idle else self.last_essential_commit
+                    self._health_tracker.committed(changes.arrived)
+                    self.snapshot_cache.show(view)
+                    self._log_rejections(records)
         except BaseException:
             self._engine = None
             raise
@@ -187,9 +220,12 @@ class Shard:
             await deliver(self._setup.settings, self._outbox, self._health_tracker.counters, zones)
 
 
-def _work_and_drain(work: Callable[[Engine], T], engine: Engine) -> tuple[T, list[LogRecord], Writes, View]:
+def _work_and_drain(
+    work: Callable[[Engine], T], may_wait: bool, engine: Engine
+) -> tuple[T, list[LogRecord], Writes, View | None]:
+    """There is a view only if the step is to be committed."""
     result = work(engine)
     changes = engine.drain()
     for warning in engine.take_warnings():
         logger.warning("%s", warning)
-    return result, changes.records, changes.writes, engine.view()
+    return result, changes.records, changes.writes, None if may_wait and not changes.records else engine.view()
