@@ -1,6 +1,6 @@
 """Every figure at one point in time, computed from scratch on request."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Literal, TypeVar, cast
 
@@ -169,8 +169,11 @@ class View:
         )
         return History(window.closes, tuple(layout.factors), prices[::-1])
 
-    def snapshot(self) -> r.Snapshot:
-        """Everything that dashboards show. Only a view of a running engine has the feed status that this needs."""
+    def snapshot(self, paced: Callable[[Iterable[r.Contributors]], Iterable[r.Contributors]] = iter) -> r.Snapshot:
+        """Everything that dashboards show. Only a view of a running engine has the feed status that this needs.
+
+        The longest loop runs through `paced`, where the caller may pause it.
+        """
         inputs, valuation, confidences = self._inputs, self._results.valuation, self._risk.confidence
         top = (
             row
@@ -186,7 +189,7 @@ class View:
             books=tuple(self.books()),
             limits=tuple(self.limits()),
             stress=tuple(self.stress()),
-            contributors=tuple(top),
+            contributors=tuple(paced(top)),
             zones=inputs.zones,
             **inputs.feed,
         )
