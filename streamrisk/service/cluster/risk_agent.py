@@ -16,6 +16,7 @@ from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import duration
 from streamrisk.notify.dispatch import Zones
+from streamrisk.priority import urgent
 from streamrisk.service.backend import RETRY_AFTER
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
@@ -176,17 +177,18 @@ class ShardRunner:
                 async with asyncio.timeout(_COMMIT_AFTER_PAUSE if self.shard.is_ahead_of_store else IDLE_STEP):
                     await self._wakeup.wait()
             self._wakeup.clear()
-            batches, self._inbox = self._inbox, []
-            for batch in batches:
-                merger.add(batch)
-            merged = merger.release()
-            if merged.offsets:
-                self.lag = max(self.lag, merger.lag, 1)
-                work = partial(self._apply, merged)
-                await self.shard.step(work, offsets=merged.offsets, arrived=merged.arrived, replayable=True)
-                last_step = time.monotonic() if merged.events else last_step
-            elif self.shard.is_ahead_of_store:
-                await self.shard.step(lambda _: None)
+            with urgent():
+                batches, self._inbox = self._inbox, []
+                for batch in batches:
+                    merger.add(batch)
+                merged = merger.release()
+                if merged.offsets:
+                    self.lag = max(self.lag, merger.lag, 1)
+                    work = partial(self._apply, merged)
+                    await self.shard.step(work, offsets=merged.offsets, arrived=merged.arrived, replayable=True)
+                    last_step = time.monotonic() if merged.events else last_step
+                elif self.shard.is_ahead_of_store:
+                    await self.shard.step(lambda _: None)
             self.lag = merger.lag
             if (waited := time.monotonic() - last_step) >= IDLE_STEP:
                 last_step = time.monotonic()

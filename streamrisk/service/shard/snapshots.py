@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from streamrisk.engine.views.view import View
 from streamrisk.model.results import Snapshot
+from streamrisk.priority import BackgroundJob
 
 _SHARE_OF_TIME = 0.05
 _LEAST_PAUSE = 0.2
@@ -38,7 +39,7 @@ class SnapshotCache:
         async with self._lock:
             if self.view and self._snapshot_version < wanted:
                 version = self._view_version
-                snapshot = await asyncio.to_thread(self.view.snapshot)
+                snapshot = await asyncio.to_thread(self.view.snapshot, BackgroundJob().paced)
                 self.latest, self._snapshot_version = snapshot if self.view else None, version
                 self._on_snapshot()
         return self.latest
