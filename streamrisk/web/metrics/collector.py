@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
 from importlib.metadata import version
 from itertools import chain
 
@@ -11,6 +12,7 @@ from prometheus_client.process_collector import PROCESS_COLLECTOR
 
 from streamrisk.model.results import Snapshot
 from streamrisk.model.settings import Settings
+from streamrisk.priority import BackgroundJob
 from streamrisk.web.backend import Backend
 from streamrisk.web.metrics.families import tally
 from streamrisk.web.metrics.pipeline import shard_families, worker_families
@@ -25,7 +27,10 @@ class _Collector:
         self._parts = parts
 
     def collect(self) -> Iterator[Metric]:
-        return chain(*self._parts)
+        job = BackgroundJob()
+        for family in job.paced(map(copy, chain(*self._parts))):
+            family.samples = job.paced(family.samples)  # type: ignore[assignment]
+            yield family
 
 
 async def _exposition(*parts: Iterable[Metric]) -> bytes:
