@@ -10,6 +10,7 @@ from streamrisk.model.calendar import Calendar
 from streamrisk.model.orders import CheckRequest, CheckResult, DenialReason
 from streamrisk.model.settings import Settings
 from streamrisk.model.times import SECOND, duration
+from streamrisk.priority import urgent
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import Shard
 from streamrisk.store.checks import LastTickTime
@@ -43,9 +44,10 @@ class LiveChecks:
             return await self.deny(shard, request, CheckResult.closed(request, *doubt))
         try:
             async with asyncio.timeout(ANSWER_WITHIN):
-                if request.reserve:
-                    return await shard.jobs.submit(lambda engine: engine.check_order(request, time.time_ns()))
-                result = await shard.ask(lambda engine: engine.judge_order(request, time.time_ns()))
+                with urgent():
+                    if request.reserve:
+                        return await shard.jobs.submit(lambda engine: engine.check_order(request, time.time_ns()))
+                    result = await shard.ask(lambda engine: engine.judge_order(request, time.time_ns()))
         except (ConnectionError, TimeoutError) as error:
             detail = str(error) or f"The monitor gave no answer within {ANSWER_WITHIN:g} seconds."
             result = CheckResult.closed(request, "not-ready", detail)

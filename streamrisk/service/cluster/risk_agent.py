@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 
@@ -16,6 +16,7 @@ from streamrisk.model.connections import KafkaSettings
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import duration
 from streamrisk.notify.dispatch import Zones
+from streamrisk.priority import urgent
 from streamrisk.service.backend import RETRY_AFTER
 from streamrisk.service.health import HealthTracker
 from streamrisk.service.shard.shard import IDLE_STEP, Shard
@@ -27,6 +28,8 @@ from streamrisk.stream.merge.merger import MergedBatch, Merger
 
 logger = logging.getLogger(__name__)
 
+# Seconds without a batch, after which the steps that have not been committed yet are.
+_COMMIT_AFTER_PAUSE = 0.01
 _PUBLISH_EVERY = 0.25
 _REPUBLISH_AFTER = 3.0
 # Seconds to wait after being fenced. A worker that was frozen learns in this time that its group has rebalanced.
@@ -66,17 +69,25 @@ class RiskAgent:
         return self._runners[shard][0].applied_through
 
     async def consume(self, stream: faust.StreamT[bytes]) -> None:
-        """Routes each batch to its shard's runner.
+        """Routes the batches that other workers have put on the batch topic.
 
         Faust acknowledges a batch on delivery, before it is committed. That is safe, because a shard that loses a batch
         has it sent again.
         """
         async for event in stream.events():
             message = event.message
-            if message.partition in self._runners:
-                with suppress(msgspec.DecodeError, UnicodeDecodeError):  # from another program or version
-                    epoch, batch = (message.key or b"").decode(), decode_batch(message.value or b"")
-                    self._runners[message.partition][0].receive(epoch, batch)
+            with suppress(msgspec.DecodeError, UnicodeDecodeError):  # from another program or version
+                self.route(message.value or b"", {message.partition: (message.key or b"").decode()})
+
+    def route(self, packed: bytes, epochs: Mapping[int, str]) -> None:
+        """Gives an encoded batch to each shard in `epochs` that this worker owns under that epoch."""
+        if runners := [self._runners[shard][0] for shard, epoch in epochs.items() if self.owns(shard, epoch)]:
+            batch = decode_batch(packed)
+            for runner in runners:
+                runner.receive(batch)
+
+    def owns(self, shard: int, epoch: str) -> bool:
+        return bool(epoch) and shard in self._runners and self._runners[shard][0].shard.epoch == epoch
 
     def revoke(self) -> None:
         self._is_assigned = False
@@ -126,10 +137,9 @@ class ShardRunner:
         self._wakeup = shard.jobs.wakeup
         health_tracker.expect(self.subject, f"Shard {shard.index} is being recovered.")
 
-    def receive(self, epoch: str, batch: Batch) -> None:
-        if epoch == self.shard.epoch:
-            self._inbox.append(batch)
-            self._wakeup.set()
+    def receive(self, batch: Batch) -> None:
+        self._inbox.append(batch)
+        self._wakeup.set()
 
     async def run(self, zones: Zones) -> None:
         """Runs until cancelled. If the store fences this worker, it drops the shard's state, waits, and tries again."""
@@ -169,19 +179,23 @@ class ShardRunner:
         last_step = time.monotonic()
         while True:
             with suppress(TimeoutError):
-                async with asyncio.timeout(IDLE_STEP):
+                async with asyncio.timeout(_COMMIT_AFTER_PAUSE if self.shard.is_ahead_of_store else IDLE_STEP):
                     await self._wakeup.wait()
             self._wakeup.clear()
-            batches, self._inbox = self._inbox, []
-            for batch in batches:
-                merger.add(batch)
-            merged = merger.release()
-            if merged.offsets:
-                self.lag = max(self.lag, merger.lag, 1)
-                await self.shard.step(partial(self._apply, merged), offsets=merged.offsets, arrived=merged.arrived)
-                last_step = time.monotonic() if merged.events else last_step
-            self.lag, self.applied_through = merger.lag, merger.released_through
-            await self.shard.jobs.run(self.shard.step)
+            with urgent():
+                batches, self._inbox = self._inbox, []
+                for batch in batches:
+                    merger.add(batch)
+                merged = merger.release()
+                if merged.offsets:
+                    self.lag = max(self.lag, merger.lag, 1)
+                    work = partial(self._apply, merged)
+                    await self.shard.step(work, offsets=merged.offsets, arrived=merged.arrived, replayable=True)
+                    last_step = time.monotonic() if merged.events else last_step
+                elif self.shard.is_ahead_of_store:
+                    await self.shard.step(lambda _: None)
+                self.lag, self.applied_through = merger.lag, merger.released_through
+                await self.shard.jobs.run(self.shard.step)
             if (waited := time.monotonic() - last_step) >= IDLE_STEP:
                 last_step = time.monotonic()
                 await self.shard.verify()
