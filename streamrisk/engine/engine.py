@@ -10,7 +10,7 @@ from streamrisk.engine.ageing import begin_row, pass_time, run_timers
 from streamrisk.engine.changeset import Cause, Changes, ChangeSet
 from streamrisk.engine.history.restate import revise_filled_bars
 from streamrisk.engine.instructions.dispatch import carry_out, reason_to_reject
-from streamrisk.engine.instructions.drawdowns import correcting_bars, end_bar
+from streamrisk.engine.instructions.drawdowns import end_bar, following_drawdowns
 from streamrisk.engine.instructions.reconciliation import report_unmatched
 from streamrisk.engine.instructions.start import start_from_files
 from streamrisk.engine.marketdata.events import (
@@ -37,6 +37,7 @@ from streamrisk.engine.state import EngineState
 from streamrisk.engine.validation import check_figures, check_start, warnings_of
 from streamrisk.engine.views.inputs import ViewInputs
 from streamrisk.engine.views.view import View
+from streamrisk.model.books import counts_in
 from streamrisk.model.errors import ConflictError, InputError
 from streamrisk.model.events import (
     CancelTrade,
@@ -190,8 +191,8 @@ class Engine:
         is_believed = time < NEVER and time <= state.sequencer.open_close
         time = max(time, int(clock["previous"]), int(clock["closed"])) if is_believed else state.now
         state.limits.instruction_time = time
-        run_timers(state, time)
-        with correcting_bars(state, instruction) if state.portfolio.context.needs.drawdowns else nullcontext():
+        run_timers(state, time if _may_end_a_wait(state, instruction) else min(time, state.now))
+        with following_drawdowns(state, instruction) if state.portfolio.context.needs.drawdowns else nullcontext():
             for following in carry_out(state, instruction):
                 self._handle(following)
         pass_time(state, state.now)  # it may have brought the first contract
@@ -313,6 +314,18 @@ class Engine:
             feed=sequencer.status() | {"closes": portfolio.closes},
         )
         return View(inputs)
+
+
+def _may_end_a_wait(state: EngineState, instruction: Instruction) -> bool:
+    """The time of a change in another book says nothing of how long a figure has persisted."""
+    if not isinstance(instruction, PositionChange) or state.is_deferring or state.checker.next_timer == NEVER:
+        return True
+    waiting = [
+        (book, state.limits.rules[name].reference)
+        for (name, book), each in state.limits.states.items()
+        if each.crossings
+    ]
+    return any(book and counts_in(instruction.book, book) for books in waiting for book in books)
 
 
 def _checked(ticks: Ticks) -> Ticks:

@@ -27,6 +27,7 @@ from streamrisk.risk.scenarios.covariance import Correlation
 from streamrisk.risk.scenarios.methods import METHODS
 
 # A rate below this many percent was probably meant as a decimal.
+_LIKELY_PERCENT, _LOSSES = 1.0, ("var", "es", "loss", "drawdown", "stress")
 _LOW_PERCENT = 0.25
 
 
@@ -245,6 +246,9 @@ def warnings_of(context: EngineContext, valuation: Valuation, unusable: Mapping[
             "A limit is on a share of value, but a trade has no cash leg, so a purchase raises the value and lowers "
             "that share. Set cash_ledger = true."
         )
+    for limit in context.settings.limits:
+        if limit.unit == "share" and limit.amount >= _LIKELY_PERCENT and limit.measure in _LOSSES:
+            yield f'The limit "{limit.rule}" allows {limit.amount:.0%} of the book\'s value. Write 20% as 0.2.'
     bad = [(close, symbol) for close, symbol in context.history.bad_prints if symbol in layout.factor_rows]
     if bad and "adaptive" in risk.methods:
         more = f" So do {len(bad) - 1:,} earlier prices." if len(bad) > 1 else ""

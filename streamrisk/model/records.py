@@ -32,6 +32,7 @@ Incident = Literal[
     "expired",
     "ticks-dropped",
     "unapproved",
+    "peak-in-doubt",
 ]
 DataProblem = Literal[LastingProblem, Incident]
 Rejection = Literal["malformed", "non-finite", "non-positive", "crossed-quote", "late", "future", "jump", "refused"]

@@ -1,5 +1,6 @@
 """A slice is the part of a book whose instruments have given values in columns of the instruments file."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import get_args
 
@@ -14,8 +15,8 @@ SliceSelection = tuple[tuple[str, tuple[str, ...]], ...]
 
 
 def value_key(value: str) -> str:
-    """Values are compared without regard to case or spacing."""
-    return " ".join(value.split()).casefold()
+    """Values are compared without regard to case, spacing or the way in which an accent is encoded."""
+    return " ".join(unicodedata.normalize("NFKC", value).split()).casefold()
 
 
 def _each(values: str | tuple[str, ...]) -> tuple[str, ...]:
@@ -46,3 +47,13 @@ def check_slice(written: WrittenSlice) -> None:
                 did_you_mean(value, get_args(InstrumentType)) or f" Choose among {', '.join(get_args(InstrumentType))}."
             )
             require(value in get_args(InstrumentType), "slice", f'has the type "{value}", which is none.{hint}')
+
+
+def with_new_name(written: WrittenSlice, old: str, new: str) -> dict[str, str | tuple[str, ...]]:
+    """A slice that names a symbol also takes in its new name."""
+    return {
+        name: (*_each(values), new)
+        if column_key(name) in ("symbol", "underlying") and value_key(old) in map(value_key, _each(values))
+        else values
+        for name, values in written.items()
+    }

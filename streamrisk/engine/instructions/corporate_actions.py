@@ -85,6 +85,7 @@ def apply_rename(state: EngineState, rename: Rename) -> None:
         portfolio.instruments.rename(old, new)
         portfolio.files.set_symbols(new if symbol == old else symbol for symbol in portfolio.files.symbols)
         portfolio.forecasts.rename(old, new)
+        state.limits.follow_rename(old, new)
         state.reservations.follow_action({old}, to=new)
         if old in portfolio.archive.series:
             portfolio.archive.add(new, *portfolio.archive.series[old])

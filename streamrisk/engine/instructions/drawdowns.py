@@ -4,6 +4,7 @@ A peak is kept relative to the cumulative P&L at the last close. So whatever add
 close or a correction, takes the same amount off the peak.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,12 +15,20 @@ from streamrisk.engine.changeset import Cause
 from streamrisk.engine.history.restate import gains_in_row
 from streamrisk.engine.ledger.entries import TradeEntry
 from streamrisk.engine.limits.figures import BySymbolAndBook, LimitFigures, total_of
-from streamrisk.engine.limits.rules import books_of
+from streamrisk.engine.limits.rules import STATES, books_of
 from streamrisk.engine.portfolio.gains import position_gains, summed, times
 from streamrisk.engine.state import EngineState
 from streamrisk.model.books import counts_in
 from streamrisk.model.errors import did_you_mean
-from streamrisk.model.events import CancelTrade, CorporateAction, Instruction, ResetDrawdown, Trade
+from streamrisk.model.events import (
+    CancelTrade,
+    CorporateAction,
+    Instruction,
+    LoadFiles,
+    PositionSnapshot,
+    ResetDrawdown,
+    Trade,
+)
 from streamrisk.model.times import NEVER
 from streamrisk.risk.instruments.columns import slice_mask
 from streamrisk.risk.instruments.reference_data import ReferenceData
@@ -27,6 +36,11 @@ from streamrisk.risk.portfolio.tree import symbols_of
 
 # By the close of each bar.
 _ByBar = Mapping[int, BySymbolAndBook]
+
+_PEAK_IN_DOUBT = (
+    'The drawdown "{}" on {} has crossed a threshold because of the {} "{}", which came after the ticks that it '
+    "concerns. Its peak may rest on P&L that the book never had. Check it, and if so reset the drawdown."
+)
 
 
 def check_reset(state: EngineState, reset: ResetDrawdown) -> str | None:
@@ -99,7 +113,58 @@ def moving_closes(state: EngineState) -> Iterator[None]:
 
 
 @contextmanager
-def correcting_bars(state: EngineState, instruction: Instruction) -> Iterator[None]:
+def following_drawdowns(state: EngineState, instruction: Instruction) -> Iterator[None]:
+    """For any instruction, while a limit is on a drawdown."""
+    before, last_tick = state.limits.drawdowns(), int(state.sequencer.clock["previous"])
+    with _scaling_for_flows(state, instruction), _correcting_bars(state, instruction):
+        yield
+    is_amendment = isinstance(instruction, CancelTrade) or (isinstance(instruction, Trade) and instruction.replaces)
+    if is_amendment or (isinstance(instruction, Trade | CorporateAction) and instruction.time_or(NEVER) < last_tick):
+        for name, book, old in before:
+            new = state.limits.states.get((name, book), old)
+            if STATES.index(new.called_for) > STATES.index(old.called_for):
+                message = _PEAK_IN_DOUBT.format(name, book, instruction.tag, instruction.id)
+                state.changes.data_alert("peak-in-doubt", "warning", None, state.now, message)
+
+
+@contextmanager
+def _scaling_for_flows(state: EngineState, instruction: Instruction) -> Iterator[None]:
+    """A deposit or a withdrawal leaves a drawdown the same share of value, as it leaves the price of a fund's unit."""
+    context, rules = state.portfolio.context, state.limits.rules
+    is_flow = (
+        isinstance(instruction, PositionSnapshot)
+        or (isinstance(instruction, LoadFiles) and instruction.positions is not None)
+        or (isinstance(instruction, Trade) and instruction.symbol == context.reference.cash_in(context.reference.base))
+    )
+    is_share = any(rules[name].unit == "share" for name, *_ in state.limits.drawdowns())
+    if not (is_flow and is_share and context.settings.cash_ledger):
+        yield
+        return
+    before = _shares_of_value(state)
+    with state.evaluated_after():
+        yield
+        for key, (value, fall, gain) in _shares_of_value(state).items():
+            # Any P&L that came with it has moved the value and the drawdown by opposite amounts.
+            without_flow = sum(before[key][:2]) - fall if key in before else 0.0
+            if value > 0 and without_flow > 0 and not math.isclose(value, without_flow):
+                state.limits.set_peak(*key, gain + fall * value / without_flow)
+
+
+def _shares_of_value(state: EngineState) -> dict[tuple[str, str], tuple[float, float, float]]:
+    """The book's value, the drawdown and the bar's gain, of each limit on a drawdown as a share."""
+    portfolio = state.portfolio
+    applied = state.limits.book_limits(portfolio.tree.index, portfolio.context.risk)
+    limits = [each for each in applied if (each.rule.measure, each.rule.unit) == ("drawdown", "share")]
+    figures = LimitFigures(portfolio.valuation(), limits, portfolio.adjustments())
+    return {
+        (each.id, each.book): (float(figures.values[each.node]), figures.figure(each), figures.gain(each))
+        for each in limits
+        if not figures.why_partial(each)
+    }
+
+
+@contextmanager
+def _correcting_bars(state: EngineState, instruction: Instruction) -> Iterator[None]:
     """For an instruction that may change the P&L of closed bars. Limits are then evaluated once that is known."""
     since, books = _reach(state, instruction)
     if since > state.portfolio.prices.close or not books:

@@ -13,7 +13,7 @@ from streamrisk.model.limits import Limit, LimitState
 from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import AuditEntry, Contributor, DataAlert, LimitAlert, Stored
 from streamrisk.model.settings import Settings
-from streamrisk.model.slices import slice_text
+from streamrisk.model.slices import slice_text, with_new_name
 from streamrisk.model.times import MIN_TIME, NEVER, SECOND, duration, iso, to_nanos
 from streamrisk.risk.scenarios.methods import METHODS
 
@@ -80,6 +80,16 @@ class LimitRegister:
                 self._put(name, book, record)
         self.rules, self._former = rules, self._former | rules
         self._changes.write("rules", "force", json.encode(rules))
+
+    def follow_rename(self, old: str, new: str) -> None:
+        """The rules keep their ids, and their states."""
+        slices = {name: with_new_name(rule.slice, old, new) for name, rule in self.rules.items()}
+        changed = {
+            name: replace(rule, slice=slices[name]) for name, rule in self.rules.items() if slices[name] != rule.slice
+        }
+        if changed:
+            self.rules, self._former = self.rules | changed, self._former | changed
+            self._changes.write("rules", "force", json.encode(self.rules))
 
     def retire(self, book_limits: Sequence[BookLimit], books: Collection[str], cause: Cause) -> None:
         """Resolves the alerts of limits that no longer apply to their books, and forgets the books that have gone.

@@ -10,6 +10,7 @@ from streamrisk.model.arrays import BoolArray
 from streamrisk.model.errors import did_you_mean
 from streamrisk.model.instruments import Instrument, column_key, major_unit
 from streamrisk.model.slices import SliceSelection, value_key
+from streamrisk.risk.instruments.currencies import CURRENCY_PAIR
 from streamrisk.risk.instruments.reference_data import ReferenceData
 
 # The columns that have a meaning of their own. An empty cell there says that the term does not apply.
@@ -23,6 +24,15 @@ class SliceMask(NamedTuple):
     unclassified: BoolArray  # those that may be members, but have no value in a column
 
 
+def _currencies(reference: ReferenceData, symbol: str) -> list[str]:
+    """An FX pair, or a contract on one, is a position in each of the pair's currencies that is not the base."""
+    row = reference[symbol]
+    pair = reference[row.underlying] if reference.kind(symbol).has_underlying else row
+    named = CURRENCY_PAIR.fullmatch(row.underlying) if row.type == "fx-forward" else None
+    both = (pair.underlying, pair.currency) if pair.type == "fx" else named.groups() if named else ()
+    return [code for code in both if code != reference.base] or [major_unit(row.currency)[0]]
+
+
 def value_in(reference: ReferenceData, symbol: str, column: str) -> str | None:
     """It is empty where the column does not apply, and None where a value is missing.
 
@@ -30,7 +40,7 @@ def value_in(reference: ReferenceData, symbol: str, column: str) -> str | None:
     """
     row = reference[symbol]
     if column == "currency":
-        return major_unit(row.currency)[0]
+        return _currencies(reference, symbol)[0]
     if column == "underlying":
         return row.underlying if row.underlying and row.type != "fx" else symbol
     if column in TERMS:
@@ -49,6 +59,10 @@ class _Column(dict[str, str | None]):
     def __init__(self, reference: ReferenceData, column: str) -> None:
         self._reference, self._column = reference, column
         self.known = {value for symbol in (*reference.listed, *reference.quoted) if (value := self[symbol])}
+        # A cross, such as EURGBP in a firm that counts dollars, is in the slices of both its currencies.
+        listed = reference.listed if column == "currency" else ()
+        self.second = {symbol: value_key(code) for symbol in listed for code in _currencies(reference, symbol)[1:]}
+        self.known.update(self.second.values())
 
     def __missing__(self, symbol: str) -> str | None:
         value = value_in(self._reference, symbol, self._column)
@@ -84,7 +98,8 @@ def selects_nothing(reference: ReferenceData, selection: SliceSelection, held: S
 def slice_mask(reference: ReferenceData, selection: SliceSelection, symbols: Sequence[str]) -> SliceMask:
     members, possible = np.ones((2, len(symbols)), bool)
     for name, wanted in selection:
-        values = [*map(_column(reference, name).__getitem__, symbols)]
+        column = _column(reference, name)
+        values = [other if (other := column.second.get(s)) in wanted else column[s] for s in symbols]
         members &= np.array([value in wanted for value in values], bool)
         possible &= np.array([value is None or value in wanted for value in values], bool)
     return SliceMask(members, possible & ~members)

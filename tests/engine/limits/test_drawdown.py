@@ -6,7 +6,7 @@ import pytest
 from streamrisk.model import events as e
 from streamrisk.model.instruments import Instrument
 from streamrisk.model.limits import Limit
-from streamrisk.model.records import AuditEntry, DeadLetter, LimitAlert
+from streamrisk.model.records import AuditEntry, DataAlert, DeadLetter, LimitAlert
 from streamrisk.model.times import DAY, MINUTE
 from tests.engine.oracle import state_after
 from tests.engine.worlds import Run, at, day, moment, ticks, two_shares
@@ -148,3 +148,30 @@ def test_a_reset_of_another_limit_or_book_is_refused():
     first, second = (letter.detail for letter in run.of(DeadLetter))
     assert 'Did you mean "fall"?' in first
     assert 'does not apply to "b"' in second
+
+
+@pytest.mark.parametrize(
+    "flow",
+    [
+        e.PositionSnapshot(id="1", book="a", positions={"A": 100, "USD": 30_000}),
+        e.PositionSnapshot(id="1", book="a", positions={"A": 10}),
+        e.Trade(id="1", book="a", symbol="USD", quantity=-9_000),
+    ],
+)
+def test_a_deposit_or_a_withdrawal_leaves_a_drawdown_the_same_share_of_value(flow):
+    run = after_two_days(amount=0.07, unit="share", settings={"cash_ledger": True})
+    value = run.apply(flow).book("a").value
+    assert (drawdown(run), [alert.state for alert in run.of(LimitAlert)]) == (8 / 110, ["breach"])
+    unit_price = 102 * run.apply(day(6, A=101, B=100)).book("a").value / value
+    assert drawdown(run) == 1 - unit_price / 110
+
+
+def test_a_late_fill_that_takes_a_drawdown_over_its_limit_puts_the_peak_in_doubt():
+    for time, doubts in (("4 10:00:00.5", 1), ("4 10:00:02", 0)):
+        run = monitor(amount=300).apply(day(4, A=105, B=100))
+        run.apply(e.Trade(id="1", book="a", symbol="A", quantity=-100, price=100, timestamp=moment(time)))
+        assert (len(run.of(LimitAlert, state="breach")), len(run.of(DataAlert, problem="peak-in-doubt"))) == (1, doubts)
+
+
+def test_a_share_that_looks_like_a_percentage_brings_a_warning():
+    assert any("allows 1000% of" in each for each in monitor(amount=10, unit="share").monitor.warnings)

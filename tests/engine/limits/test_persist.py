@@ -110,3 +110,8 @@ def test_days_in_breach_are_trading_days_and_start_again():
     for number, price in {4: 100, 5: 100, 6: 100, 7: 111, 8: 111, 11: 111, 12: 100, 13: 111}.items():
         days.append(run.apply(day(number, A=price)).restart().monitor.view().limits()[0].days_in_breach)
     assert days == [0, 0, 0, 1, 2, 3, 0, 1]
+
+
+def test_the_time_of_a_trade_in_another_book_ends_no_wait():
+    other = e.Trade(id="b", book="b", symbol="B", quantity=1, timestamp=moment("4 11:05"))
+    assert alerts(monitor().apply(trade("1", "4 10:05", 50), other, trade("2", "4 10:05:01", -50))) == []

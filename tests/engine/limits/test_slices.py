@@ -15,7 +15,7 @@ from streamrisk.model.limits import Limit
 from streamrisk.model.records import DataAlert, LimitAlert
 from streamrisk.model.results import ProposedTrade
 from tests.engine.oracle import sorted_figures
-from tests.engine.worlds import Run, day, ticks, two_shares
+from tests.engine.worlds import Run, day, make_setup, ticks, two_shares, walk
 
 SECTORS = {"A": "Energy", "B": "Banks", "C": "energy"}
 HELD = [("f/x", "A", 100), ("f/x", "B", 200), ("f/y", "C", -30)]
@@ -138,3 +138,26 @@ def test_an_allocation_keeps_what_has_no_value_and_refuses_an_unknown_column():
     assert {row.group for row in view.allocate("f", by="sector")} == {"Energy", ""}
     with pytest.raises(InputError, match='Did you mean "sector"'):
         view.allocate(by="secter")
+
+
+@pytest.mark.parametrize("column", ["symbol", "underlying"])
+def test_a_slice_follows_a_symbols_new_name(column):
+    run = Run(fund(slice={column: "A"}, amount=5_000)).apply(e.Rename(id="1", symbol="A", to="AA"))
+    assert (status(run.restart()).value, [alert.state for alert in run.of(LimitAlert)]) == (10_000, ["breach"])
+
+
+def test_an_accent_is_the_same_however_it_is_encoded():
+    sectors = {"A": "Soci\u00e9t\u00e9", "B": "Socie\u0301te\u0301", "C": "other"}
+    assert status(Run(fund(sectors, slice={"sector": sectors["A"]}))).value == 30_000
+
+
+def test_an_fx_pair_is_in_the_slices_of_its_foreign_currencies():
+    levels = {"EURUSD": 1.1, "USDJPY": 150.0, "EURGBP": 0.88}
+    prices = {pair: walk(np.random.default_rng(0), 61, 0.005, level) for pair, level in levels.items()}
+    limits = tuple(
+        Limit(book="f", measure="gross", amount=1e9, slice={"currency": code}) for code in ("EUR", "GBP", "JPY")
+    )
+    pairs = [Instrument(symbol=pair, type="fx") for pair in levels]
+    view = assess(make_setup(prices, [("f", pair, 1000) for pair in levels], pairs, limits=limits))
+    assert [row.value for row in view.limits()] == pytest.approx([2200, 1100, 1000])
+    assert {row.group for row in view.allocate("f", by="currency")} == {"EUR", "JPY"}

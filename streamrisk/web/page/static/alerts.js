@@ -18,6 +18,7 @@ const PROBLEMS = {
   disconnected: "Source disconnected",
   unserved: "Source lacks data",
   "ticks-dropped": "Ticks dropped",
+  "peak-in-doubt": "Drawdown's peak in doubt",
   unapproved: "Limit loosened without approval",
   conflict: "Conflicting id",
   rejected: "Rejected",
