@@ -81,13 +81,16 @@ class LimitRegister:
         self.rules, self._former = rules, self._former | rules
         self._changes.write("rules", "force", json.encode(rules))
 
-    def retire(self, book_limits: Sequence[BookLimit], books: Collection[str], cause: Cause) -> None:
+    def retire(
+        self, book_limits: Sequence[BookLimit], books: Collection[str], cause: Cause, only: Collection[str] = ()
+    ) -> None:
         """Resolves the alerts of limits that no longer apply to their books, and forgets the books that have gone.
 
-        A drawdown is remembered, since a book that has closed its positions may open new ones.
+        A drawdown is remembered, since a book that has closed its positions may open new ones. If `only` names
+        rules, `book_limits` need cover only those.
         """
         live = {(limit.id, limit.book) for limit in book_limits}
-        for name, book in sorted(self.states.keys() - live):
+        for name, book in sorted({key for key in self.states if not only or key[0] in only} - live):
             record = self.states[name, book]
             if record.state != "ok":
                 self.change_state(
