@@ -1,8 +1,9 @@
 """All of a running engine's state, and how its parts are brought back in step after a change."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import compress
+from operator import attrgetter
 
 import numpy as np
 from msgspec import structs
@@ -10,7 +11,7 @@ from msgspec import structs
 from streamrisk.engine.changeset import Cause, ChangeSet
 from streamrisk.engine.history.merge import HistoryMerger
 from streamrisk.engine.ledger.entries import EntryStamp
-from streamrisk.engine.limit_checker import LimitChecker
+from streamrisk.engine.limit_checker import LimitChecker, RuleScopes
 from streamrisk.engine.limits.pending_changes import PendingChanges
 from streamrisk.engine.limits.rules import books_of
 from streamrisk.engine.limits.states import LimitRegister, has_its_scenarios
@@ -34,6 +35,7 @@ from streamrisk.risk.portfolio.valuation import Valuation
 
 # A timestamp that is further than this beyond the open bar is taken for a mistake.
 _FURTHEST_AHEAD = 31 * DAY
+_NEEDS = attrgetter("measure", "method", "confidence", "horizon", "scenario")
 _UNLISTED = (
     '"{}" looks like a future or an option, but has no terms, so it is valued as a share. '
     'Give it a row in the instruments file, with the type "share" if that is what it is.'
@@ -108,9 +110,38 @@ class EngineState:
     def add_methods_of_limits(self, more: Iterable[Limit] = ()) -> bool:
         """Adds to the risk model all that the limits in force need. Returns whether it has to be rebuilt."""
         old, settings = self.portfolio.context, self.portfolio.context.settings
-        limits = tuple(rule for rule in (*more, *self.limits.rules.values()) if has_its_scenarios(rule, settings))
+        # Many rules need the same, so one of each kind is enough.
+        kinds = {_NEEDS(rule): rule for rule in (*more, *self.limits.rules.values())}
+        limits = tuple(rule for rule in kinds.values() if has_its_scenarios(rule, settings))
         self.portfolio.use(structs.replace(settings, limits=limits).reported(), limits)
         return self.portfolio.context is not old
+
+    def follow_positions(self, changed: Mapping[str, Collection[str]], cause: Cause) -> None:
+        """Checks the limits after the quantities of these symbols have changed in these books."""
+        portfolio, layout, before = self.portfolio, self.portfolio.risk_model.layout, self.portfolio.tree
+        is_covered = all(symbol in layout.index for symbols in changed.values() for symbol in symbols)
+        if self.is_deferring or not is_covered:
+            self.refresh(portfolio.rebuild(scenarios=not is_covered), cause)
+            return
+        changes, tree = portfolio.update_tree(changed), portfolio.tree
+        flipped = np.unique(changes.instruments[changes.opens_or_closes]).tolist()
+        if any(tree.quantities[tree.instruments == at].any() != (layout.symbols[at] in self._held) for at in flipped):
+            self.update_held_factors(cause)
+        if not self.checker.follow_positions(before, changes, cause):
+            self.rebuild_checker(portfolio.valuation(), cause)
+
+    def follow_rules(self, scopes: RuleScopes, cause: Cause) -> None:
+        """Checks the limits after a change to these rules or their raises. The risk model must have what they need."""
+        if self.is_deferring or not self.checker.follow_rules(scopes, cause):
+            self.rebuild_checker(self.portfolio.valuation(), cause)
+
+    def expire_raises(self, at: int) -> None:
+        scopes: dict[str, list[str]] = {}
+        for (name, book), record in self.limits.states.items():
+            if record.raised_until == at:
+                scopes.setdefault(name, []).append(book)
+        self.limits.expire(at)
+        self.follow_rules(scopes, Cause("limit", at))
 
     def refresh(self, valuation: Valuation, cause: Cause) -> None:
         """Call this after any change that the limit checker cannot follow incrementally."""

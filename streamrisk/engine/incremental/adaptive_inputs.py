@@ -1,10 +1,10 @@
 """What the kernel is given for each adaptive tracker: the open bar's earlier P&L, the weights, and the bounds."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from streamrisk.engine.incremental.tables import WITH_OPEN_BAR, KernelTables
-from streamrisk.model.arrays import BoolArray, IntArray
+from streamrisk.engine.incremental.tables import WITH_OPEN_BAR
+from streamrisk.engine.incremental.trackers import TrackerSet
+from streamrisk.model.arrays import IntArray
 from streamrisk.risk.instruments.tables import REPRICE
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.measures.adaptive import LATEST, SUB_BAR_WEIGHT, TRAILING
@@ -21,29 +21,37 @@ _NEGLIGIBLE = 1e-50
 
 
 class AdaptiveInputs:
-    """`nodes` and `set_keys` are by tracker. `trackers` are the adaptive ones, of which there must be at least one."""
+    """The valuation's risk model must have the adaptive method."""
 
-    def __init__(
-        self, tables: KernelTables, nodes: IntArray, set_keys: NDArray[np.object_], valuation: Valuation
-    ) -> None:
-        self._tables, self._nodes, self._risk_model = tables, nodes, valuation.risk_model
-        self.trackers = np.flatnonzero(tables.trackers["mode"] == WITH_OPEN_BAR)
+    def __init__(self, trackers: TrackerSet, valuation: Valuation) -> None:
+        self._set, self._risk_model = trackers, valuation.risk_model
+        self.trackers = np.zeros(0, np.int64)  # the adaptive ones
         self._excluded = valuation.coverage(ADAPTIVE_KEY).excluded
         self._gains, self.weights = valuation.open_bar, valuation.book_weights
         self._fixings = self._gains.gains.shape[1] - 2
-        self._books = valuation.tree, Amounts.of(valuation.tree, nodes[self.trackers].tolist())
-        self._write_gains(self.trackers, self._books[1])
-        for key in set(set_keys[self.trackers]):
-            self._set_spreads(key, set_keys == key)
-            single = self._risk_model.scenario_sets[key].in_single_precision
-            tables.trackers["single_matrix"][set_keys == key] = single.ctypes.data
+        self._books: tuple[BookTree, Amounts] | None = None
 
-    def _set_spreads(self, key: str, is_own: BoolArray) -> None:
+    @staticmethod
+    def among(trackers: TrackerSet) -> IntArray:
+        return np.flatnonzero((trackers.tables.trackers["mode"] == WITH_OPEN_BAR) & (trackers.nodes >= 0))
+
+    def follow_trackers(self, grown: IntArray) -> None:
+        """For trackers that have come or gone. Those that are new or have `grown` must be evaluated exactly next."""
+        before, self.trackers, self._books = self.trackers, self.among(self._set), None
+        grown = self.trackers[np.isin(self.trackers, grown) | ~np.isin(self.trackers, before)]
+        set_keys = np.array([self._set.keys[number].scenario_set for number in grown.tolist()], object)
+        for key in set(set_keys):
+            self._set_spreads(key, grown[set_keys == key])
+            single = self._risk_model.scenario_sets[key].in_single_precision
+            self._set.tables.trackers["single_matrix"][grown[set_keys == key]] = single.ctypes.data
+
+    def _set_spreads(self, key: str, trackers: IntArray) -> None:
         """For any c > 0, |Σ d r| ≤ √(Σ d² / c) × √(Σ c r²). That is tightest where c is the size of each entry."""
-        tables, count, trackers = self._tables, len(self._tables.trackers), np.flatnonzero(is_own)
+        tables, count = self._set.tables, len(self._set.keys)
         squares, variances = self._risk_model.scenario_sets[key].squares
         deviations = np.sqrt(variances.sum(axis=1))
-        chosen = np.flatnonzero(is_own[tables.entries["tracker"]] & (tables.entries["kind"] < REPRICE))
+        chosen = self._set.entries_of(trackers)
+        chosen = chosen[tables.entries["kind"][chosen] < REPRICE]
         chosen = chosen[deviations[tables.entries["row"][chosen]] > 0]
         owners, rows = tables.entries["tracker"][chosen].astype(np.int64), tables.entries["row"][chosen]
         risks = np.abs(tables.entries["now"][chosen]) * deviations[rows]
@@ -61,25 +69,25 @@ class AdaptiveInputs:
         self._gains = open_bar_gains(self._risk_model.layout, market, self._fixings, self._excluded)
         if has_new_opens:
             self.weights = BookWeights(self._risk_model, ADAPTIVE_KEY, market, self._excluded)
-        if tree is not self._books[0]:
-            self._books = tree, Amounts.of(tree, self._nodes[self.trackers].tolist())
+        if not self._books or tree is not self._books[0]:
+            self._books = tree, self._set.positions_of(self.trackers, tree)
         self._write_gains(self.trackers, self._books[1])
 
     def follow_positions(self, trackers: IntArray, tree: BookTree) -> IntArray:
         """For new quantities in these trackers. Returns the adaptive ones among them."""
         trackers = np.intersect1d(trackers, self.trackers)
         if len(trackers):
-            books = Amounts.of(tree, self._nodes[trackers].tolist())
+            books = self._set.positions_of(trackers, tree)
             self._write_gains(trackers, books)
-            self._tables.vectors[self._ends(trackers) + np.arange(SUB_BAR_WEIGHT, 0)] = self.weights.of(books)
+            self._set.tables.vectors[self._ends(trackers) + np.arange(SUB_BAR_WEIGHT, 0)] = self.weights.of(books)
         return trackers
 
     def _ends(self, trackers: IntArray) -> IntArray:
-        table = self._tables.trackers
+        table = self._set.tables.trackers
         return np.asarray(table["vector"][trackers] + table["width"][trackers])[:, None]
 
     def _write_gains(self, trackers: IntArray, books: Amounts) -> None:
         """The kernel has the latest P&L itself."""
         totals = books.totals(np.column_stack([self._gains.gains[:, :-1], self._gains.unmoved]))
-        self._tables.vectors[self._ends(trackers) + np.arange(-TRAILING - self._fixings, LATEST)] = totals[:, :-1]
-        self._tables.trackers["unmoved"][trackers] = totals[:, -1]
+        self._set.tables.vectors[self._ends(trackers) + np.arange(-TRAILING - self._fixings, LATEST)] = totals[:, :-1]
+        self._set.tables.trackers["unmoved"][trackers] = totals[:, -1]

@@ -27,12 +27,13 @@ def _revalue_entries(
     instrument: Row = pricing.instruments[number]
     for place in range(instrument.first_component, instrument.end_component):
         component: Row = pricing.components[place]
+        span: Row = index.spans[place]
         per_unit, repriced = component.per_unit, component.kind == REPRICE
         # This has a loop of its own, so that the other methods' entries do not pay for it.
-        for at in range(index.drift_starts[place], index.entry_starts[place + 1]):
+        for at in range(span.drift_start, span.end):
             drifting: Row = tables.entries[np.uint64(at)]
             _add_drift(tables.trackers[np.uint32(drifting.tracker)], drifting.quantity * per_unit - drifting.now)
-        for at in range(index.entry_starts[place], index.entry_starts[place + 1]):
+        for at in range(span.start, span.end):
             # Unsigned, so that no check for a negative index is compiled in.
             entry: Row = tables.entries[np.uint64(at)]
             tracker: Row = tables.trackers[np.uint32(entry.tracker)]

@@ -114,16 +114,19 @@ LIMIT = np.dtype(
     ],
     align=True,
 )
+# Where a component's entries are. Those that drift come last, so the others grow downwards and they grow upwards, into
+# the spare room that reaches to `floor` and `ceiling`.
+SPAN = np.dtype([("floor", "i4"), ("start", "i4"), ("drift_start", "i4"), ("end", "i4"), ("ceiling", "i4")])
 COUNTS = np.dtype([("queued", "i8"), ("changed", "i8"), ("use_bounds", "i8"), ("exact", "i8"), ("rescans", "i8")])
 
 
 class KernelTables(NamedTuple):
     trackers: RecordArray
-    entries: RecordArray  # sorted by component
-    limits: RecordArray  # sorted by tracker. Each `DENOMINATOR` has a row too, after those of the limits
+    entries: RecordArray  # grouped by component, with spare room between the groups
+    limits: RecordArray  # grouped by tracker. Each `DENOMINATOR` has a row too, after those of the limits
     estimators: RecordArray
     counts: RecordArray
-    entry_index: IntArray  # the entries' indices, sorted by tracker
+    entry_index: IntArray  # the entries' indices, grouped by tracker, in the order in which they are added up
     dirty: IntArray
     vectors: FloatArray  # every scenario's P&L, at the last evaluation for `ALL_SCENARIOS` and else the last rescan
     tail_pnl: FloatArray  # the candidates' P&L at the last evaluation, followed by a copy sorted worst first
@@ -136,12 +139,11 @@ class KernelTables(NamedTuple):
 
 
 class TickIndex(NamedTuple):
-    """Maps a tick to the entries that it changes. Each `starts` array ends with the end of its last group."""
+    """Maps a tick to the entries that it changes. `dependant_starts` ends with the end of its last group."""
 
     dependant_starts: IntArray  # by market symbol, and then for the dummy symbol that stands for a trade
     dependants: IntArray  # the instruments that are priced from each symbol
-    entry_starts: IntArray  # by component
-    drift_starts: IntArray  # by component: where its entries that drift start. They are its last
+    spans: RecordArray  # by component
     queue: IntArray  # the trackers whose `move_bound` has passed their `headroom`
 
 

@@ -1,6 +1,7 @@
 """The times at which crossings will have lasted for their limits' `persist`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,12 @@ _LOOK_AHEAD = 4096
 
 
 class PersistTimers:
-    """Follows the register's crossings of these `limits`. `next_due` is `NEVER` while there are none."""
+    """Holds the crossings of the `limits` that it is told to `follow`. `next_due` is `NEVER` while there are none."""
 
     def __init__(self, register: LimitRegister, limits: Sequence[BookLimit], skew: int) -> None:
         self._register, self._limits, self._skew = register, limits, skew
         self._pending: dict[int, tuple[Crossing, ...]] = {}
         self.next_due, self._contradicted_before = NEVER, MIN_TIME
-        for place in (place for place, limit in enumerate(limits) if limit.record.crossings):
-            self.follow(place)
 
     def follow(self, place: int) -> None:
         """For use after the record of the limit with this index has changed."""
@@ -37,10 +36,10 @@ class PersistTimers:
     def _due(self, place: int, crossing: Crossing) -> int:
         return crossing.at + self._limits[place].rule.persistence
 
-    def first(self) -> tuple[int, Crossing]:
-        """The index of a limit that is due at `next_due`, and its highest crossing that is."""
+    def first(self, rank: Callable[[BookLimit], Any]) -> tuple[int, Crossing]:
+        """The index of the first limit by `rank` that is due at `next_due`, and its highest crossing that is."""
         due = [at for at, own in self._pending.items() if any(self._due(at, each) == self.next_due for each in own)]
-        place = min(due, key=lambda at: self._limits[at].order)
+        place = min(due, key=lambda at: rank(self._limits[at]))
         return place, [each for each in self._pending[place] if self._due(place, each) <= self.next_due][-1]
 
     def believe(self, now: int) -> None:

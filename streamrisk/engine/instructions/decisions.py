@@ -63,7 +63,7 @@ def check_raise_limit(state: EngineState, decision: RaiseLimit) -> str | None:
 
 def apply_raise_limit(state: EngineState, decision: RaiseLimit) -> None:
     state.limits.raise_limit(decision, state.now)
-    _recheck_limits(state, decision)
+    state.follow_rules({decision.rule: [decision.book]}, Cause("limit", state.now, None, decision.id))
 
 
 def check_acknowledge(state: EngineState, decision: Acknowledge) -> str | None:
@@ -91,15 +91,19 @@ def apply_comment(state: EngineState, decision: CommentOutcome) -> None:
 
 def _replace_rule(state: EngineState, decision: Decision, name: str, new: Limit | None) -> None:
     old = state.limits.rules.get(name)
-    state.limits.set_rules({key: rule for key, rule in (state.limits.rules | {name: new}).items() if rule})
+    rules = dict(state.limits.rules)
+    if new:
+        rules[name] = new
+    else:
+        rules.pop(name, None)
+    state.limits.set_rules(rules)
     if state.has_book_of(old, new):
         # With named users the entry has the limit's book or glob, so that a user who is confined to it can read it.
         books = books_named_by(old, new) if decision.sender else ()
         book = books[0] if len(books) == 1 else None
         state.changes.decision(decision, state.now, describe_change(old, new), book=book, rule=name)
-    _recheck_limits(state, decision)
-
-
-def _recheck_limits(state: EngineState, decision: Decision) -> None:
-    valuation = state.portfolio.rebuild(scenarios=state.add_methods_of_limits(), books=False)
-    state.refresh(valuation, Cause("limit", state.now, None, decision.id))
+    cause = Cause("limit", state.now, None, decision.id)
+    if state.add_methods_of_limits():
+        state.refresh(state.portfolio.rebuild(books=False), cause)
+    else:
+        state.follow_rules({name: None}, cause)

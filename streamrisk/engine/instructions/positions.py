@@ -54,10 +54,7 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
     if trade.replaces:
         stamp = place_correction(state, stamp, trade.replaces, trade)
     ledger.add(entry := TradeEntry(stamp, trade.id, book, symbol, trade.quantity, trade.price, trade.replaces, mark))
-    cause, before = (
-        Cause("trade", stamp.time if trade.timestamp else state.now, symbol, trade.id),
-        dict(portfolio.positions.books),
-    )
+    cause = Cause("trade", stamp.time if trade.timestamp else state.now, symbol, trade.id)
     if gains and _is_plain(portfolio, entry):
         changed = {book: _add_plain(portfolio, entry, gains)}
     else:
@@ -72,7 +69,7 @@ def apply_trade(state: EngineState, trade: Trade) -> None:
         portfolio.complete_marks()
         state.refresh(portfolio.rebuild(), cause)
     else:
-        recheck_limits(state, before, changed, cause)
+        state.follow_positions(changed, cause)
 
 
 def check_cancel(state: EngineState, cancel: CancelTrade) -> str | None:
@@ -87,9 +84,8 @@ def apply_cancel(state: EngineState, cancel: CancelTrade) -> None:
     state.changes.audit(
         state.now, "cancel", f'the trade "{cancel.trade}" is cancelled', subject=cancel.trade, cause=cancel.id
     )
-    before = dict(portfolio.positions.books)
     cause = Cause("trade", cancel.time_or(state.now), trade.symbol if trade else None, cancel.id)
-    recheck_limits(state, before, portfolio.recompute(_books_of_family(state, entry)), cause)
+    state.follow_positions(portfolio.recompute(_books_of_family(state, entry)), cause)
 
 
 def check_snapshot(state: EngineState, snapshot: PositionSnapshot) -> str | None:
@@ -120,7 +116,7 @@ def apply_snapshot(state: EngineState, snapshot: PositionSnapshot) -> None:
         message = f"The positions of {book} list no cash, so it has none now, and its value is not its net asset value."
         state.changes.data_alert("reconciliation", "warning", None, state.now, message, snapshot.id)
     state.changes.audit(state.now, "positions", f"{len(changed[book])} positions changed", book=book, cause=snapshot.id)
-    recheck_limits(state, before, changed, Cause("positions", snapshot.time_or(state.now), None, snapshot.id))
+    state.follow_positions(changed, Cause("positions", snapshot.time_or(state.now), None, snapshot.id))
 
 
 def add_snapshot(
@@ -151,30 +147,6 @@ def check_holdings(state: EngineState, books: Iterable[str], symbols: Collection
     )
     tracked = len(columns) + len(new.difference(columns))
     return too_large(count, len(layout.factors) + len(new), portfolio.context.risk, tracked)
-
-
-def recheck_limits(
-    state: EngineState, before: Mapping[str, Book], changed: Mapping[str, Mapping[str, float]], cause: Cause
-) -> None:
-    """Takes the fast path if each book already had each position that `changed`, and otherwise rebuilds the tables."""
-    portfolio, index = state.portfolio, state.portfolio.risk_model.layout.index
-    symbols = sorted(set().union(*changed.values()))
-    if state.is_deferring or any(
-        book not in before or own.keys() - before[book].held.keys() for book, own in changed.items()
-    ):
-        state.refresh(portfolio.rebuild(scenarios=not index.keys() >= set(symbols)), cause)
-        return
-    for book, own in changed.items():
-        portfolio.update_quantities(book, own)
-    if not all(
-        quantity and before[book].held[symbol] for book, own in changed.items() for symbol, quantity in own.items()
-    ):
-        # A position that opens or closes can make a figure unavailable, or available again.
-        if state.checker.has_gaps:
-            state.refresh(portfolio.valuation(), cause)
-            return
-        state.update_held_factors(cause)
-    state.checker.check_positions([index[symbol] for symbol in symbols], cause)
 
 
 def _is_forgotten(state: EngineState, id: str) -> str | None:

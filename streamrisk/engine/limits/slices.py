@@ -1,7 +1,6 @@
 """The positions that each limit counts: those of its book, or of a slice of it."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,8 +15,7 @@ from streamrisk.risk.portfolio.tree import BookTree
 class Slices:
     """`tree` has the nodes of the books, and then one for each slice that these limits name.
 
-    So whatever is computed for a book can be computed for a slice. `places` gives, for each position of `tree`, its
-    index in the tree of the books. Without slices the two trees are the same object.
+    So whatever is computed for a book can be computed for a slice. Without slices the two trees are the same object.
     """
 
     def __init__(self, layout: InstrumentLayout, books: BookTree, limits: Iterable[BookLimit]) -> None:
@@ -27,15 +25,7 @@ class Slices:
         sliced = [limit for limit in limits if limit.rule.slice]
         wanted = {(n, each.rule.selection) for each in sliced for n in (each.node, each.reference_node) if n >= 0}
         self._nodes = {key: node for node, key in enumerate(sorted(wanted), len(books))}
-        self.tree, self.places = books, np.arange(len(books.nodes))
-        if wanted:
-            self.tree, self.places = books.with_slices([(n, self.mask(each).members) for n, each in self._nodes])
-
-    def following(self, books: BookTree) -> BookTree:
-        """`tree` with the quantities of `books`, which must have the same positions as the first tree of books."""
-        if self._nodes and books is not self._books:
-            self._books, self.tree = books, replace(self.tree, quantities=books.quantities[self.places])
-        return self.tree if self._nodes else books
+        self.tree = books.with_slices([(n, self.mask(each).members) for n, each in self._nodes]) if wanted else books
 
     def mask(self, selection: SliceSelection) -> SliceMask:
         """By instrument of the layout. An empty selection has them all."""
@@ -47,14 +37,10 @@ class Slices:
         """The node in `tree` of this slice of a book's node."""
         return self._nodes[book, selection] if selection else book
 
-    @property
-    def has_unclassified(self) -> bool:
-        return any(mask.unclassified.any() for mask in self._masks.values())
-
     def mistake(self, selection: SliceSelection) -> Unavailable | None:
         """A column or a value that no instrument has is more likely a typing error than an empty slice."""
         if selection and selection not in self._faults:
-            held = [self._layout.symbols[at] for at in np.unique(self._books.instruments).tolist()]
+            held = [self._layout.symbols[at] for at in np.flatnonzero(np.bincount(self._books.instruments)).tolist()]
             self._faults[selection] = selects_nothing(self._layout.reference, selection, held)
         return Unavailable("unclassified", fault) if (fault := self._faults.get(selection)) else None
 

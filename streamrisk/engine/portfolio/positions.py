@@ -52,7 +52,11 @@ class Positions:
     def totals(self, name: str, symbol: str) -> dict[str, float]:
         """The net quantity of `symbol` in the book and in each of its ancestors."""
         holders = [(other, book.held[symbol]) for other, book in self.books.items() if symbol in book.held]
-        return {node: math.fsum(q for other, q in holders if counts_in(other, node)) for node in lineage(name)}
+        totals = {}
+        for node in lineage(name):
+            holders = [each for each in holders if each[0].startswith(node) and counts_in(each[0], node)]
+            totals[node] = math.fsum([quantity for _, quantity in holders])
+        return totals
 
     def update(
         self, name: str, held: Mapping[str, float], opening: Mapping[str, float], adjustment: TradeAdjustment

@@ -1,6 +1,6 @@
 """The ledger, positions, prices and forecasts of one shard, and the risk model that values them."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from itertools import compress
 
@@ -32,7 +32,7 @@ from streamrisk.model.methods import RiskSettings
 from streamrisk.model.records import Stored
 from streamrisk.model.setup import Setup
 from streamrisk.model.times import NEVER
-from streamrisk.risk.portfolio.tree import BookTree, symbols_of
+from streamrisk.risk.portfolio.tree import BookTree, PositionChanges, symbols_of
 from streamrisk.risk.portfolio.valuation import Valuation
 from streamrisk.risk.scenarios.scenario_set import RiskModel
 
@@ -166,16 +166,17 @@ class PortfolioState:
         gap = gap_gains(self.risk_model, prices.market(), prices.closes, self.positions.opening())
         return replace(adjustments, gap=gap)
 
-    def update_quantities(self, book: str, symbols: Collection[str]) -> None:
-        """Updates the tree's quantities without rebuilding it. The book must already have each symbol in the tree."""
-        index, tree = self.risk_model.layout.index, self.tree
-        self.tree = tree.with_quantities(
-            {
-                tree.place(tree.index[node], index[symbol]): total
-                for symbol in symbols
-                for node, total in self.positions.totals(book, symbol).items()
-            }
-        )
+    def update_tree(self, changed: Mapping[str, Collection[str]]) -> PositionChanges:
+        """Takes in these symbols of these books without a rebuild. The risk model must already have each symbol."""
+        index, tree = self.risk_model.layout.index, self.tree.with_books(changed)
+        quantities = {
+            (tree.index[node], index[symbol]): total
+            for book, symbols in changed.items()
+            for symbol in symbols
+            for node, total in self.positions.totals(book, symbol).items()
+        }
+        self.tree, changes = tree.with_quantities(quantities, [book for book, symbols in changed.items() if symbols])
+        return changes
 
     def unit_gains(self, symbols: Iterable[str]) -> UnitGains:
         return UnitGains.of(self.context, symbols, self.prices.market())
