@@ -167,8 +167,7 @@ class Engine:
                 while (expiry := state.limits.next_expiry()) <= now:
                     pass_time(state, expiry)
                     run_timers(state, expiry)
-                    state.limits.expire(expiry)
-                    state.rebuild_checker(portfolio.valuation(), Cause("limit", expiry))
+                    state.expire_raises(expiry)
                 state.sequencer.alarm = expiry
                 # A bar that only official closes will fill is a row, whose hours pass unseen.
                 if now < state.sequencer.open_close or state.sequencer.clock["ticked"]:
