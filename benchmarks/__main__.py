@@ -9,6 +9,7 @@ for name in sys.argv[1:] or (
     "checks",
     "commands",
     "scaling",
+    "changes",
     "backtest",
     "files",
     "feeds",
