@@ -105,7 +105,7 @@ def _pnl(portfolio: PortfolioState, books: Sequence[str], rows: range) -> dict[s
         end = bar_end(closes[row - 1], closes[row])
         held = {book: ledger.follow(ledger.lots(book, end), end).held for book in books}
         moves = _moves(portfolio, row, [*symbols_of(frozen), *symbols_of(held)])
-        gains_of = partial(UnitGains, portfolio.context, market=_market_of(portfolio, row))
+        gains_of = partial(UnitGains.of, portfolio.context, market=_market_of(portfolio, row))
         for book, (gains, actual) in found.items():
             for symbol, quantity in frozen[book].items():
                 gains[symbol] = gains.get(symbol, 0.0) + quantity * moves.get(symbol, math.nan)
@@ -125,7 +125,7 @@ def gains_in_row(portfolio: PortfolioState, books: Sequence[str], row: int) -> B
     books, end = [book for book in books if ledger.knows(book, start)], bar_end(start, close)
     held = {book: ledger.follow(ledger.lots(book, end), end).held for book in books}
     moves = {symbol: move for symbol, move in _moves(portfolio, row, symbols_of(held)).items() if not math.isnan(move)}
-    gains_of = partial(UnitGains, portfolio.context, market=_market_of(portfolio, row))
+    gains_of = partial(UnitGains.of, portfolio.context, market=_market_of(portfolio, row))
     traded = {book: trade_adjustment(ledger, book, start, close, gains_of).by_symbol for book in books}
     return summed(times(held, moves), traded)
 
