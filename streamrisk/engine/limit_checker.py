@@ -22,7 +22,7 @@ from streamrisk.engine.marketdata.events import TicksAccepted
 from streamrisk.engine.marketdata.quality import Tick
 from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.model.arrays import BoolArray, FloatArray, IntArray
-from streamrisk.model.times import NEVER, TIME_STEP
+from streamrisk.model.times import NEVER, TIME_STEP, duration
 from streamrisk.risk.instruments.tables import GAIN, revalue_all
 from streamrisk.risk.market.window import Market
 from streamrisk.risk.portfolio.limit_measures import BELOW_PEAK, MEASURES
@@ -59,7 +59,8 @@ class LimitChecker:
         self._prices = valuation.market.prices.copy()
         self._pricing = valuation.layout.pricing_tables(valuation.market)
         self._trackers = TrackerSet(valuation, self._pricing, use_bounds=use_bounds)
-        self._reporter = LimitReporter(portfolio, register, self._trackers)
+        skew = duration(portfolio.context.settings.feed.max_skew)
+        self._reporter = LimitReporter(register, self._trackers, lambda: portfolio.tree, skew)
         self._adaptive: AdaptiveInputs | None = None
         self._row: BoolArray | None = None
         self._dated = _NONE
@@ -212,20 +213,20 @@ class LimitChecker:
 
     def follow_positions(self, before: BookTree, changes: PositionChanges, cause: Cause) -> bool:
         """Checks the limits after these `changes` have been made to the portfolio's tree, which was `before`."""
-        tree, figures, scopes = self._portfolio.tree, None, {}
+        tree = self._portfolio.tree
         has_grown = tree.instruments is not before.instruments
         if (has_grown and self._row is not None) or self._may_change_coverage(changes):
             return False
         if tree.names is not before.names:
             self._trackers.follow_books(before, tree)
-            scopes = self._rules_for_new_books(before)
+        scopes = {} if tree.names is before.names else self._rules_for_new_books(before)
         try:
             traded, grown = self._trackers.follow_positions(changes)
             changed, figures = self._apply_rules(scopes, cause) if scopes else (_NONE, None)
         except OutOfRoomError:
             return False
         if has_grown:
-            self._follow_trackers(grown, figures and figures.valuation)
+            self._follow_trackers(grown, figures.valuation if figures else None)
         if changes.opens_or_closes.any():
             self.hold(self._row)
         self._check(np.unique(changes.instruments).tolist(), changed, cause, figures, traded)
@@ -336,7 +337,7 @@ class LimitChecker:
         """Gives the trackers that add up gains their present `trade_adjustment`. Returns those whose has changed."""
         trackers, portfolio = self._trackers.owners[self._gaining], self._portfolio
         if not len(trackers):
-            return trackers
+            return _NONE
         given = portfolio.adjustments(), portfolio.trade_adjustments(), portfolio.context.reference
         limits = (self._reporter.in_tree(self._trackers.rows[place]) for place in self._gaining.tolist())
         present = np.array([adjustment_of(limit, *given) for limit in limits])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamrisk.engine.incremental.pools import Pool, ranges
+from streamrisk.engine.incremental.pools import ArrayPool, ranges
 from streamrisk.engine.incremental.tables import (
     AGEING,
     ENTRY,
@@ -42,7 +42,7 @@ class EntryBuilder:
         self._risk_model, self._pricing = valuation.risk_model, pricing
         # By scenario set: the instruments that it leaves out. The empty key has those without a price.
         self.excluded = {key: valuation.coverage(key).excluded for key in ("", *self._risk_model.scenario_sets)}
-        self.states = Pool(np.float64, zeroed=False)
+        self.states = ArrayPool(np.float64, zeroed=False)
         self._recipes: list[_Recipe] = []
         self._numbers: dict[tuple[str, int], int] = {}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamrisk.engine.incremental.pools import Pool, as_bytes, ranges
+from streamrisk.engine.incremental.pools import ArrayPool, as_bytes, ranges
 from streamrisk.engine.incremental.tables import ENTRY, SPAN
 from streamrisk.model.arrays import IntArray, RecordArray
 from streamrisk.risk.instruments.tables import REPRICE
@@ -21,8 +21,8 @@ class EntryStore:
     def __init__(self, components: int, instruments: int) -> None:
         self.spans, self._instruments = np.zeros(components, SPAN), instruments
         # The entries, their `spreads`, and scratch space that is zero between calls.
-        self.entries = Pool(ENTRY, np.float64, np.int64)
-        self.index = Pool(np.int64, np.int64)  # `entry_index` and `dirty`
+        self.entries = ArrayPool(ENTRY, np.float64, np.int64)
+        self.index = ArrayPool(np.int64, np.int64)  # `entry_index` and `dirty`
 
     def add(self, new: RecordArray, components: IntArray, trackers: RecordArray, ceilings: IntArray) -> None:
         """A tracker's entries of one instrument must come in one call, in the order of their components.

@@ -15,7 +15,7 @@ class OutOfRoomError(Exception):
     """The tables may be half changed, so they must be built again. That also frees the room that is no longer used."""
 
 
-class Pool:
+class ArrayPool:
     """Parallel `arrays`, which get their size from the first `take` and never move. Nothing is given back."""
 
     def __init__(self, *dtypes: DTypeLike, zeroed: bool = True) -> None:
@@ -40,7 +40,7 @@ class Pool:
 def ranges(starts: IntArray, counts: IntArray) -> IntArray:
     """The indices of all these blocks, one block after another."""
     ends = np.cumsum(counts, dtype=np.int64)
-    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+    return np.asarray(np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts))
 
 
 def as_bytes(records: NDArray[Any]) -> NDArray[np.void]:

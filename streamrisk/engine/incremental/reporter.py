@@ -13,13 +13,11 @@ from streamrisk.engine.limits.figures import GainAdjustments, LimitFigures
 from streamrisk.engine.limits.rules import STATES, BookLimit
 from streamrisk.engine.limits.slices import Slices
 from streamrisk.engine.limits.states import LimitRegister
-from streamrisk.engine.portfolio.state import PortfolioState
 from streamrisk.model.arrays import BoolArray, IntArray, RecordArray
 from streamrisk.model.books import tree_order
 from streamrisk.model.limits import Limit
 from streamrisk.model.records import Contributor
 from streamrisk.model.results import number_or_none
-from streamrisk.model.times import duration
 from streamrisk.risk.portfolio.limit_measures import BELOW_PEAK
 from streamrisk.risk.portfolio.tree import BookTree
 from streamrisk.risk.portfolio.valuation import Valuation
@@ -34,8 +32,9 @@ class LimitReporter:
     table: RecordArray  # the rows of the limits themselves, without those of denominators
     timers: PersistTimers
 
-    def __init__(self, portfolio: PortfolioState, register: LimitRegister, trackers: TrackerSet) -> None:
-        self._portfolio, self._register, self._trackers = portfolio, register, trackers
+    def __init__(self, register: LimitRegister, trackers: TrackerSet, tree: Callable[[], BookTree], skew: int) -> None:
+        """`tree` gives the present tree of the books. `skew` is the setting `feed.max_skew`."""
+        self._register, self._trackers, self._tree, self._skew = register, trackers, tree, skew
         self._ranks: tuple[Mapping[str, Limit], dict[str, int]] = {}, {}
         self._unjudged: BoolArray = np.zeros(0, bool)
 
@@ -49,8 +48,7 @@ class LimitReporter:
         self._unjudged[new] = [rows[place].record.unjudged % 2 for place in new.tolist()]
         self._drawdowns = np.flatnonzero(table["figure"] == BELOW_PEAK)
         self._peaks = table["peak"][self._drawdowns]
-        skew = duration(self._portfolio.context.settings.feed.max_skew)
-        self.timers = PersistTimers(self._register, rows, skew)
+        self.timers = PersistTimers(self._register, rows, self._skew)
         for place in np.flatnonzero(self._reported != self._called_for).tolist():
             self.timers.follow(place)
 
@@ -61,7 +59,7 @@ class LimitReporter:
 
     def in_tree(self, limit: BookLimit) -> BookLimit:
         """The limit with the nodes that its books have now. A new book renumbers those after it."""
-        index = self._portfolio.tree.index
+        index = self._tree().index
         node, reference = index[limit.book], index.get(limit.rule.reference, -1)
         is_current = (node, reference) == (limit.node, limit.reference_node)
         return limit if is_current else limit._replace(node=node, reference_node=reference)
@@ -81,7 +79,7 @@ class LimitReporter:
         found += [(limit, True) for limit in without_figure]
         if not found:
             return
-        figures = LimitFigures(value(self._portfolio.tree), [limit for limit, _ in found], GainAdjustments())
+        figures = LimitFigures(value(self._tree()), [limit for limit, _ in found], GainAdjustments())
         for limit, is_unjudged in sorted(found, key=lambda each: self.rank(each[0])):
             if why := figures.why_no_figure(limit):
                 self._register.follow_crossings(limit, limit.record.state, None, cause)
@@ -105,7 +103,7 @@ class LimitReporter:
             figure, partial = number_or_none(table["value"][place]), bool(table["partial"][place])
             top: tuple[Contributor, ...] = ()
             if is_new[place] and state == "breach":
-                valuation = valuation or value(self._portfolio.tree)
+                valuation = valuation or value(self._tree())
                 top = self._contributors(limit, valuation, self._trackers.owners[place], value)
             if is_new[place]:
                 self._register.change_state(limit, state, figure, cause, top, partial=partial, crossed_at=crossed_at)

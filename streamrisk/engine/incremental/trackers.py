@@ -7,7 +7,7 @@ import numpy as np
 
 from streamrisk.engine.incremental.build import EntryBuilder
 from streamrisk.engine.incremental.entry_store import EntryStore
-from streamrisk.engine.incremental.pools import Pool, as_bytes, ranges
+from streamrisk.engine.incremental.pools import ArrayPool, as_bytes, ranges
 from streamrisk.engine.incremental.tables import (
     ALL_SCENARIOS,
     COUNTS,
@@ -77,8 +77,8 @@ class TrackerSet:
         layout, self._scenario_sets = valuation.layout, valuation.risk_model.scenario_sets
         self._pricing, self._builder = pricing, EntryBuilder(valuation, pricing)
         self._store = EntryStore(len(pricing.components), len(layout.symbols))
-        self._trackers = Pool(TRACKER, _SCOPE, np.int64)  # the last array is the queue
-        self._vectors, self._tails = Pool(np.float64, zeroed=False), Pool(np.float64, np.int64)
+        self._trackers = ArrayPool(TRACKER, _SCOPE, np.int64)  # the last array is the queue
+        self._vectors, self._tails = ArrayPool(np.float64, zeroed=False), ArrayPool(np.float64, np.int64)
         self._depth = _CANDIDATES_PER_TAIL_SCENARIO if use_bounds else _CANDIDATES_PER_TAIL_SCENARIO // 2
         self._counts = np.zeros(1, COUNTS)
         self._counts["use_bounds"] = use_bounds
