@@ -115,7 +115,8 @@ class Month:
             [(*key, quantity) for key, quantity in self.positions().items()], columns=["book", "symbol", "quantity"]
         )
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("streamrisk.api._warn", lambda _: None)
+            for module in ("arguments", "functions", "monitor"):
+                patch.setattr(f"streamrisk.api.{module}.warn", lambda _: None)
             rows = streamrisk.var(
                 pd.DataFrame(prices, pd.DatetimeIndex(days)),
                 positions,
