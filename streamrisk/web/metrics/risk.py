@@ -53,7 +53,7 @@ _LIMIT_COLUMNS: Columns[LimitStatus] = {
         "The state that the figure is in, while it has not yet been there for the limit's persist.",
         lambda row: _STATES[row.pending] if row.pending else None,
     ),
-    "limit_days_in_breach": ("The trading days of the present breach.", lambda row: row.days_in_breach),
+    "limit_breach_day": ("Which trading day of its breach this is, from 1. 0 if none.", lambda row: row.days_in_breach),
     "limit_acknowledged": ("1 if the present warning or breach is acknowledged.", lambda row: row.acknowledged),
     "limit_raised_until_timestamp_seconds": (
         "When a raise expires, in event time.",
