@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,7 +15,8 @@ from pyarrow import csv
 
 from benchmarks.engine import numpy_seconds_a_tick
 from benchmarks.load import reference_setup, reference_ticks, with_limits, write_setup
-from benchmarks.table import compare, heading, row, span
+from benchmarks.released import THIS_TREE, released
+from benchmarks.table import best_of, compare, heading, row, span
 from streamrisk.engine.engine import Engine
 from streamrisk.model.events import Ticks
 
@@ -69,22 +71,32 @@ def replays(folder: Path) -> None:
 
 def answers(folder: Path) -> None:
     run("init", folder / "sample")
-    config, empty = folder / "sample" / "streamrisk.toml", {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    config = folder / "sample" / "streamrisk.toml"
     heading("Command", "Time")
     row("`--help`", span(min(run("--help") for _ in range(5))[0]))
     row("`var` on the files of `init`", span(min(run("var", "-c", config) for _ in range(5))[0]))
     row("`var` at the reference load", span(min(run("var", "-c", folder / "streamrisk.toml") for _ in range(3))[0]))
-    row("The first `var`, which compiles", span(run("var", "-c", config, **empty)[0]))
-    row(
-        "The first `replay` after it, which compiles",
-        span(run("replay", config.with_name("simulated-ticks.csv"), "-c", config, **empty)[0]),
-    )
+
+
+def first_replays(folder: Path) -> None:
+    """Each checkout replays its own sample firm, with no kernel cache."""
+    times = []
+    for checkout in (THIS_TREE, released()):
+        own = folder / f"first-{len(times)}"
+        command, environment = [*checkout.python, "-m", "streamrisk"], checkout.environment
+        subprocess.run([*command, "init", own], env=environment, check=True, capture_output=True)
+        replay = [*command, "replay", own / "simulated-ticks.csv", "-c", own / "streamrisk.toml"]
+        empty = environment | {"NUMBA_CACHE_DIR": str(own / "cache")}
+        times.append(best_of(partial(subprocess.run, replay, env=empty, check=True, capture_output=True), 1))
+    heading("Command", "Time", "Beside", "Its time", "Ratio", "Goal")
+    compare("The first `replay`, which compiles", times[0], released().name, times[1], 4)
 
 
 def main() -> None:
     with TemporaryDirectory() as folder:
         replays(Path(folder))
         answers(Path(folder))
+        first_replays(Path(folder))
 
 
 if __name__ == "__main__":
