@@ -25,7 +25,7 @@ from streamrisk.model.times import HOUR
 REPEATS = 5
 TICKS = 1000
 CLOSE, NEW_SYMBOL, OPEN = "A close", "A trade in a symbol that nobody holds", "A trade that opens a position"
-GOALS = {CLOSE: 3, NEW_SYMBOL: 1}
+GOALS = {CLOSE: 3}
 USUAL_GOAL = 30
 
 

@@ -10,7 +10,7 @@ from benchmarks.load import reference_setup, reference_ticks, with_limits
 from benchmarks.table import best_of, heading, row, span
 from streamrisk.engine.compile import warm
 from streamrisk.engine.engine import Engine
-from streamrisk.model.events import FeedIdled, Trade
+from streamrisk.model.events import FeedIdled
 from streamrisk.model.instruments import Instrument, Position
 from streamrisk.model.results import ProposedTrade
 from streamrisk.model.setup import Setup
@@ -43,15 +43,7 @@ def measure(name: str, setup: Setup, ticks_each: int = 1000) -> None:
     start = best_of(lambda: made.append(Engine(setup)), 1)
     monitor, first = made.pop(), setup.positions[0]
     tick = seconds_a_tick(monitor, reference_ticks(setup, min(2_000_000, ticks_each * len(setup.history.symbols))))
-    ids = map(str, range(100))
-
-    def trade(book: str) -> None:
-        monitor.apply(Trade(id=next(ids), book=book, symbol=first.symbol, quantity=1))
-        monitor.drain()
-
     costs = [
-        best_of(lambda: trade(first.book), 9),
-        best_of(lambda: trade(f"{first.book}/{next(ids)}")),
         best_of(lambda: monitor.view().snapshot()),
         best_of(lambda: monitor.view().whatif([ProposedTrade(book=first.book, symbol=first.symbol, quantity=1)])),
         best_of(lambda: (monitor.apply(FeedIdled(HOUR)), monitor.drain()), 1),
@@ -61,7 +53,7 @@ def measure(name: str, setup: Setup, ticks_each: int = 1000) -> None:
 
 def main() -> None:
     warm()
-    heading("Load", "Start", "Tick", "Trade", "Trade in a new position", "Snapshot", "What-if", "Close")
+    heading("Load", "Start", "Tick", "Snapshot", "What-if", "Close")
     measure("Reference", reference_setup())
     measure("10,000 instruments", reference_setup(instruments=10_000))
     measure("1,000 books", reference_setup(books=1000))

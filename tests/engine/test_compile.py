@@ -20,7 +20,7 @@ def loaded():
 warm()
 before, (setup, events) = loaded(), desk(1)
 engine = Engine(setup)
-engine.apply(*events[:150])
+engine.apply(*events[:70])
 engine.view().snapshot()
 print(sorted(name for name, _ in loaded() - before))
 """

@@ -25,16 +25,18 @@ _MOST_KEPT_CELLS = 32_000_000
 
 
 @entry_kernel
-def follow_money(vector: FloatArray, applied: FloatArray, money: FloatArray, matrix: FloatArray) -> float:
-    """Brings `vector` from `applied` @ `matrix` to `money` @ `matrix`, and returns the size of the change."""
-    size = 0.0
-    for row in range(len(money)):
-        if money[row] != applied[row]:
-            change, shocks = money[row] - applied[row], matrix[row]
-            for at in range(len(shocks)):
-                vector[at] += change * shocks[at]
-            size, applied[row] = size + abs(change), money[row]
-    return size
+def add_rows(vector: FloatArray, amounts: FloatArray, rows: IntArray, matrix: FloatArray) -> None:
+    """Adds `amounts` @ `matrix[rows]` without copying the rows. Memory delivers four at a time faster than one."""
+    whole = len(rows) - len(rows) % 4
+    for k in range(0, whole, 4):
+        one, two, three, four = matrix[rows[k]], matrix[rows[k + 1]], matrix[rows[k + 2]], matrix[rows[k + 3]]
+        a, b, c, d = amounts[k], amounts[k + 1], amounts[k + 2], amounts[k + 3]
+        for at in range(len(vector)):
+            vector[at] += (a * one[at] + b * two[at]) + (c * three[at] + d * four[at])
+    for k in range(whole, len(rows)):
+        one, a = matrix[rows[k]], amounts[k]
+        for at in range(len(vector)):
+            vector[at] += a * one[at]
 
 
 class _KeptPnl:
@@ -44,10 +46,14 @@ class _KeptPnl:
         self.vector, self.applied, self.turnover = np.zeros(scenarios), np.zeros(rows), 0.0
 
     def follow(self, money: FloatArray, matrix: FloatArray) -> FloatArray:
-        self.turnover += follow_money(self.vector, self.applied, money, matrix)
-        if not self.turnover <= _MOST_TURNOVER * np.abs(money).sum():
-            self.vector[:], self.applied[:] = 0.0, 0.0
-            self.turnover = follow_money(self.vector, self.applied, money, matrix)
+        """Returns `money` @ `matrix`."""
+        changes = money - self.applied
+        if len(rows := changes.nonzero()[0]):
+            self.turnover += np.abs(changes).sum()
+            if not self.turnover <= _MOST_TURNOVER * np.abs(money).sum():
+                self.vector[:], self.turnover, changes, rows = 0.0, np.abs(money).sum(), money, money.nonzero()[0]
+            add_rows(self.vector, changes[rows], np.ascontiguousarray(rows), matrix)
+            self.applied = money
         return self.vector
 
 
