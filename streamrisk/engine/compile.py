@@ -12,7 +12,7 @@ from streamrisk.engine.engine import Engine
 from streamrisk.model.events import Ticks
 from streamrisk.model.history import History
 from streamrisk.model.instruments import Instrument, Position
-from streamrisk.model.limits import Limit
+from streamrisk.model.limits import Limit, Unit
 from streamrisk.model.methods import Method, RiskSettings
 from streamrisk.model.orders import CheckRequest, Order
 from streamrisk.model.settings import Settings
@@ -20,6 +20,7 @@ from streamrisk.model.setup import Setup
 from streamrisk.model.times import DAY
 
 _RESCALING: tuple[Method, ...] = ("filtered", "adaptive", "age-weighted", "cornish-fisher")
+_AMOUNTS: dict[Unit, float] = {"money": 1e-3, "share": 1e3}
 _EXPIRY = date(1971, 1, 4)
 _PUT = Instrument(
     symbol="option", type="option", underlying="A", right="put", strike=100, expiry=_EXPIRY, volatility=0.2
@@ -71,7 +72,7 @@ def _exercise(contracts: Sequence[Instrument], methods: tuple[Method, ...]) -> N
     limits = [
         Limit(book="*", confidence=0.9, method=method, unit=unit, amount=amount)
         for method in methods
-        for unit, amount in (("money", 1e-3), ("share", 1e3))
+        for unit, amount in _AMOUNTS.items()
     ]
     positions = (Position("a", "A", 1.0), *(Position("b", each.symbol, 1.0) for each in contracts))
     setup = Setup(Settings(risk=risk, limits=tuple(limits)), positions, tuple(contracts), history)

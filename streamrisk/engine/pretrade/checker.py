@@ -23,7 +23,7 @@ from streamrisk.engine.pretrade.fills import Fill, cash_for, fill_of, netted
 from streamrisk.engine.pretrade.pricer import OrderPricer
 from streamrisk.engine.pretrade.vectors import BookVectors, kind_of
 from streamrisk.engine.pretrade.verdict import LimitVerdict
-from streamrisk.engine.pretrade.worst_fills import relative
+from streamrisk.engine.pretrade.worst_fills import LimitFigure, relative
 from streamrisk.engine.state import EngineState
 from streamrisk.model.arrays import FloatArray
 from streamrisk.model.books import lineage
@@ -91,39 +91,56 @@ class OrderChecker:
             check_prices(state, symbol, book)
         self._pricer.follow(holders, version)
 
-        has_gains = any(MEASURES[limit.rule.measure].component == GAIN for limit in limits)
-        adjustments = state.portfolio.adjustments() if has_gains else GainAdjustments()
-        figures = LimitFigures(self._pricer.valuation, limits, adjustments)
-        vectors, fills = BookVectors(self._pricer, figures), (self._fills_by_book(own), self._fills_by_book(working))
-        parts: dict[Hashable, FloatArray] = {}
+        vectors, fills = self._vectors_for(limits), (self._fills_by_book(own), self._fills_by_book(working))
+        figures, parts = vectors.figures, dict[Hashable, FloatArray]()
 
-        def side(limit: BookLimit, book: str, node: int) -> list[FloatArray]:
+        def with_parts(limit: BookLimit, book: str, vector: FloatArray) -> list[FloatArray]:
             """A book's vector, and the parts of the orders that are checked and of the working ones."""
-            both = [by_book.get(book, ()) for by_book in fills]
-            check_ordered(figures, limit, (n for each in both for f in each for n in (f.instrument, f.cash_instrument)))
-            check_held_prices(state, figures, limit, vectors.quantities(limit, node))
-            vector, kind = vectors.vector(limit, node), kind_of(limit)
-            if len(both[1]) * len(vector) > MAX_CELLS:
-                raise DoubtError(
-                    "too-many-orders", f"Too many symbols have working orders in {book}. Cancel some.", book
-                )
-            for each in both:
-                if (kind, each) not in parts:
-                    parts[kind, each] = vectors.parts(limit, each, len(vector))
-            return [vector, *(parts[kind, each] for each in both)]
+            arrays, kind = [vector], kind_of(limit)
+            for by_book in fills:
+                if (found := parts.get((kind, each := by_book.get(book, ())))) is None:
+                    if len(each) * len(vector) > MAX_CELLS:
+                        raise DoubtError("too-many-orders", f"Too many symbols have orders in {book}.", book)
+                    check_ordered(figures, limit, [n for fill in each for n in (fill.instrument, fill.cash_instrument)])
+                    found = parts[kind, each] = vectors.parts(limit, each, len(vector))
+                arrays.append(found)
+            return arrays
 
         verdicts = []
         for limit in limits:
-            if why := figures.why_no_figure(limit) or figures.why_partial(limit):
-                raise unjudged(limit, why.detail)
-            figure, arrays = vectors.figure(limit), side(limit, limit.book, limit.node)
+            figure, vector, before = self._standing(vectors, limit)
+            arrays = with_parts(limit, limit.book, vector)
             if limit.rule.reference:
-                figure, arrays = relative(figure, arrays, side(limit, limit.rule.reference, limit.reference_node))
-            verdicts.append(verdict := LimitVerdict(limit, figure, *arrays, reserves=bool(request.reserve)))
+                reference = with_parts(limit, limit.rule.reference, vectors.vector(limit, limit.reference_node))
+                figure, arrays = relative(figure, arrays, reference)
+                before = figure.of(arrays[0])
+            verdicts.append(verdict := LimitVerdict(limit, figure, before, *arrays, reserves=bool(request.reserve)))
             if math.isnan(verdict.before + verdict.value):
                 why = figures.judged(limit)[1]
                 raise unjudged(limit, why.detail if why else "It would have no figure after the order.")
         return verdicts
+
+    def _vectors_for(self, limits: Sequence[BookLimit]) -> BookVectors:
+        kept, name = self._pricer.at_these_prices, tuple((limit.id, limit.book) for limit in limits)
+        if name not in kept:
+            has_gains = any(MEASURES[limit.rule.measure].component == GAIN for limit in limits)
+            adjustments = self._state.portfolio.adjustments() if has_gains else GainAdjustments()
+            kept[name] = BookVectors(self._pricer, LimitFigures(self._pricer.valuation, limits, adjustments))
+        vectors: BookVectors = kept[name]
+        return vectors
+
+    def _standing(self, vectors: BookVectors, limit: BookLimit) -> tuple[LimitFigure, FloatArray, float]:
+        """A limit's figure, its book's vector and the figure of that, none of which depends on any order."""
+        kept, name, figures = self._pricer.at_these_prices, (limit.id, limit.book), vectors.figures
+        if name not in kept:
+            if why := figures.why_no_figure(limit) or figures.why_partial(limit):
+                raise unjudged(limit, why.detail)
+            for node in (limit.node, limit.reference_node) if limit.rule.reference else (limit.node,):
+                check_held_prices(self._state, figures, limit, vectors.quantities(limit, node))
+            figure, vector = vectors.figure(limit), vectors.vector(limit, limit.node)
+            kept[name] = figure, vector, figure.of(vector)
+        standing: tuple[LimitFigure, FloatArray, float] = kept[name]
+        return standing
 
     def _fills_by_book(self, orders: Iterable[tuple[Order, float]]) -> dict[str, tuple[Fill, ...]]:
         found = defaultdict(list)

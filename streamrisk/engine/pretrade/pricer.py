@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,7 @@ class OrderPricer:
             self._source = portfolio.risk_model
             self._use(portfolio.risk_model)
         is_covered = all(symbol in self._model.layout.index for symbol in symbols)
-        if is_covered and version == self._version:
+        if is_covered and version == self._version and len(self.at_these_prices) < self._most_kept:
             return
         market, tree = portfolio.prices.market(), portfolio.tree
         if not is_covered:
@@ -105,6 +106,7 @@ class OrderPricer:
         self.valuation, self._version = Valuation(self._model, tree, market), version
         self._per_unit: dict[str, FloatArray] = {}
         self._pnl: dict[Hashable, FloatArray] = {}
+        self.at_these_prices: dict[Hashable, Any] = {}  # for what others work out from this valuation
 
     def _use(self, model: RiskModel) -> None:
         self._model, self._version = model, -1
@@ -113,6 +115,9 @@ class OrderPricer:
         self._kept: dict[Hashable, _KeptPnl] = {}
         self._units: dict[tuple[str, int], tuple[bytes, FloatArray]] = {}
         self._kept_cells = 0
+        self._most_kept = _MOST_KEPT_CELLS // max(
+            each.width + len(each.matrix) for each in model.scenario_sets.values()
+        )
         self.figures: dict[Hashable, LimitFigure] = {}  # for those who read these scenarios
         self._weights: tuple[bytes, BookWeights] | None = None
 

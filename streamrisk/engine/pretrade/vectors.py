@@ -68,6 +68,8 @@ class BookVectors:
 
     def parts(self, limit: BookLimit, fills: Sequence[Fill], width: int) -> FloatArray:
         parts, key, spec = np.zeros((len(fills), width)), limit.scenario_set, MEASURES[limit.rule.measure]
+        if not fills:
+            return parts
         mask = self.figures.mask(limit) if limit.rule.slice else None
         for part, fill in zip(parts, fills, strict=True):
             for number, quantity in ((fill.instrument, fill.quantity), (fill.cash_instrument, fill.cash)):

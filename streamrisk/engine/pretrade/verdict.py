@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -23,7 +22,9 @@ _CHEAP_WIDTH = 4_096
 
 
 class LimitVerdict:
-    """`book` is the book's vector. `own` has a part for each order that is checked, and `working` for the others.
+    """`book` is the book's vector, and `before` is its figure.
+
+    `own` has a part for each order that is checked, and `working` for the others.
 
     A `scale` multiplies the quantities of all the orders that are checked. With `reserves`, they will be working too,
     and so must also pass if they fill only in part.
@@ -33,13 +34,14 @@ class LimitVerdict:
         self,
         limit: BookLimit,
         figure: LimitFigure,
+        before: float,
         book: FloatArray,
         own: FloatArray,
         working: FloatArray,
         *,
         reserves: bool,
     ) -> None:
-        self.limit, self.before = limit, figure.of(book)
+        self.limit, self.before = limit, before
         self._figure, self._book, self._own, self._working, self._reserves = figure, book, own, working, reserves
         self._order = own[0] if len(own) == 1 else own.sum(axis=0)
         self.cost = len(book) // _CHEAP_WIDTH
@@ -48,12 +50,13 @@ class LimitVerdict:
         self._allowed = limit.amount * (limit.rule.clear if limit.record.state == "breach" else 1.0)
         self._held = figure.tightened(book, working, self._bound(book), self._allowed) if len(working) else self.before
         self._is_over = not self._held <= self._allowed
+        self._worst_allowed, self._margin = self._ceiling(self._held), 0.0 if self._is_over else _MARGIN
         self.alone = figure.of(book + self._order)
         self.value, self.passes = self._judge(1.0, self.alone)
 
     @property
     def is_affected(self) -> bool:
-        return bool(self._order.any() or (self._reserves and self._own.any()))
+        return self.alone != self.before or bool(self._order.any() or (self._reserves and self._own.any()))
 
     def _ceiling(self, before: float) -> float:
         """An order may leave a figure that is too high where it is."""
@@ -61,7 +64,7 @@ class LimitVerdict:
 
     def _judge(self, scale: float, alone: float) -> tuple[float, bool]:
         """The figure that decides, and whether the order passes."""
-        ceiling, value = self._ceiling(self._held), alone
+        ceiling, value = self._worst_allowed, alone
         if len(self._working):
             filled = self._filled(scale)
             value = self._figure.tightened(filled, self._working, self._bound(filled), ceiling)
@@ -101,7 +104,7 @@ class LimitVerdict:
             worst = self.alone if scale == 1 else self._figure.of(self._filled(scale))
         else:
             worst = self._bound(filled := self._filled(scale))
-        excess = worst / self._ceiling(self._held) - 1 + (0.0 if self._is_over else _MARGIN)
+        excess = worst / self._worst_allowed - 1 + self._margin
         if self._is_over and len(self._working):
             excess = max(excess, self._figure.of(filled) / self._ceiling(self.before) - 1)
         return excess if excess < _GROWTH else _GROWTH
@@ -111,7 +114,7 @@ class LimitVerdict:
         filled += self._book
         return filled
 
-    @cached_property
+    @property
     def first_guess(self) -> float:
         """A scale that is likely to be too large."""
         rise = self.alone - self.before

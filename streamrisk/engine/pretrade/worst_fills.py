@@ -39,7 +39,8 @@ class LimitFigure(ABC):
 
     def of(self, vector: FloatArray) -> float:
         """What is compared with the limit's amount."""
-        return self._judged(self._estimate(vector[:-1]), vector[-1])
+        figure = self._estimate(vector[:-1])
+        return self._judged(figure, vector[-1]) if self._is_share else figure / self.divisor
 
     def _judged(self, figure: float, value: float) -> float:
         return (judged_figure(figure, value, True) if self._is_share else figure) / self.divisor

@@ -205,6 +205,13 @@ def test_a_trade_that_waits_for_its_bar_takes_room_once():
     assert (run.held("firm/a"), room(run)) == ({"A": 100}, 50)
 
 
+def test_a_drawdown_is_judged_from_the_peak_that_the_latest_ticks_have_set():
+    run = monitor(Limit(book="firm", measure="drawdown", amount=500))
+    assert check(run, "A", 1).figures[0].before == 0
+    run.monitor.apply(day(4, A=104, B=100), ticks(("4 10:01", "A", 103)))
+    assert check(run, "A", 10, price=105).figures[0].value == pytest.approx(120)
+
+
 def assert_closed(result, reason, words):
     assert (result.allowed, result.reason, result.max_quantity) == (False, reason, 0)
     assert words in result.detail
